@@ -17,13 +17,13 @@ const (
 )
 
 const (
-	// neglect is how long past its deadline a request may be passed over for
+	// longestOverdue is how long past its deadline a request may be passed over for
 	// its own VM's stream.
-	neglect = 250 * time.Millisecond
+	longestOverdue = 250 * time.Millisecond
 	// longestWait bounds the wait of Eq. 6, which a lax L would make endless.
 	longestWait = time.Second
-	// backgroundPatience is how long deferred work may go unserved by Default.
-	backgroundPatience = time.Second
+	// backgroundTimeout is how long deferred work may go unserved by Default.
+	backgroundTimeout = time.Second
 )
 
 // Standing is a VM's right to more of the disk just now.
@@ -127,7 +127,7 @@ func (o *Order) Next(now blk.Time, busy time.Duration) (*blk.Request, blk.Time) 
 func (o *Order) beginTurn(now blk.Time) *blk.Request {
 	r, onLoan := o.earliest(), false
 	deferred := o.background.First()
-	if deferred != nil && o.mode == Default && now.Sub(max(o.backgroundSeen, deferred.Arrived)) > backgroundPatience {
+	if deferred != nil && o.mode == Default && now.Sub(max(o.backgroundSeen, deferred.Arrived)) > backgroundTimeout {
 		r = nil
 	} else if r == nil && o.supply.Lend(now, blk.NoVM) {
 		r, onLoan = o.earliest(), true
@@ -193,7 +193,7 @@ func (o *Order) nextOf(now blk.Time, v *vm) *blk.Request {
 	}
 	late := now.Sub(oldest.Deadline)
 	next := o.successor(o.head)
-	if next != nil && next.VM == oldest.VM && (late < -v.cost || unsent(next) == o.head && late < neglect) {
+	if next != nil && next.VM == oldest.VM && (late < -v.cost || unsent(next) == o.head && late < longestOverdue) {
 		return next
 	}
 	return oldest

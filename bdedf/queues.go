@@ -145,3 +145,9 @@ func (q *queues) earliest() *blk.Request {
 	}
 	return nil
 }
+
+// Owed reports whether the request with the earliest deadline is one that its VM was owed.
+func (q *queues) Owed() bool {
+	r := q.earliest()
+	return r != nil && r.Due
+}

@@ -51,6 +51,12 @@ type Request struct {
 	Elsewhere Service // what another host says the VM got from other servers
 	Reserved  bool    // on completion: it was served to meet the VM's floor
 	Ticket            // the scheduler's; a source leaves it alone
+
+	// Urgent says that a guest cannot stop until the request ends. It passes the
+	// VM's caps and its other requests, and becomes debt. The source rations it.
+	Urgent bool
+	// Leaving says that the guest is being migrated, and will soon wait for all that is at the device.
+	Leaving bool
 }
 
 // Ticket is a request's passage through the scheduler.
@@ -63,6 +69,7 @@ type Ticket struct {
 	// Set by level one.
 	Deadline Time          // Never for deferred work
 	Estimate time.Duration // the disk time it was charged on release
+	Piece    Bytes         // if not zero, at most so much of it may be at the device at once
 	Due      bool          // it was owed to the VM, and not a loan
 
 	// Set by level two.

@@ -12,6 +12,15 @@ type SLO struct {
 	MaxBandwidth Bandwidth     // cap
 	Burst        int           // requests that idle time may bank
 	Background   bool          // all of the VM's I/O is deferred
+
+	P99Latency time.Duration // the bound on the 99th percentile
+
+	// Caps on one direction, which hold besides MaxIOPS and MaxBandwidth. A
+	// request that changes the disk counts as a write.
+	MaxReadIOPS       IOPS
+	MaxWriteIOPS      IOPS
+	MaxReadBandwidth  Bandwidth
+	MaxWriteBandwidth Bandwidth
 }
 
 // Service counts the work done for a VM. It carries dmClock's δ and ρ, by

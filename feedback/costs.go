@@ -28,9 +28,12 @@ type Costs struct {
 	filter   kalman
 	usual    vector // the prices, averaged over memory
 	slowdown float64
-	samples  int
-	sawDeep  bool
-	head     blk.Address
+	// The mix of work that the usual prices were learned on, and the recent one.
+	usualMix, recentMix mix
+	samples             int
+	sawDeep             bool
+	head                blk.Address
+	hits                hits
 
 	// The observation being gathered.
 	work            vector
@@ -58,8 +61,23 @@ func (c *Costs) Fix(fixed blk.CostModel) {
 // Measured reports whether the model is more than a first guess.
 func (c *Costs) Measured() bool { return c.samples >= measuredAfter }
 
-// Slowdown returns how many times longer recent work took than it used to.
-func (c *Costs) Slowdown() float64 { return c.slowdown }
+// Slowdown returns how many times longer recent work took than it used to,
+// beyond what other work explains: a parallel device does less at less depth, and
+// writes in a cache slow down whatever comes after them.
+func (c *Costs) Slowdown() float64 {
+	if c.recentMix.writes > 1.2*c.usualMix.writes+0.05 {
+		return 1
+	}
+	return c.slowdown / max(1, c.usualMix.depth/max(1, c.recentMix.depth))
+}
+
+// mix describes work by its mean depth at the device, and the part of its commands that write.
+type mix struct{ depth, writes float64 }
+
+func (m *mix) approach(to mix, weight float64) {
+	m.depth += (to.depth - m.depth) * weight
+	m.writes += (to.writes - m.writes) * weight
+}
 
 // Observe takes in a command that completed, one of depth at the device, after
 // the device had been busy for gap since the completion before.
@@ -120,6 +138,9 @@ func (c *Costs) learn() {
 	}
 	recent := min(0.1, float64(c.busy)/float64(time.Second))
 	c.slowdown += (c.filter.price.dot(&c.work)/c.usual.dot(&c.work) - c.slowdown) * recent
+	present := mix{float64(c.depth) / float64(c.commands), c.work[writeCommands] / float64(c.commands)}
+	c.usualMix.approach(present, weight)
+	c.recentMix.approach(present, recent)
 	c.publish()
 }
 

@@ -32,7 +32,7 @@ func Indicator(floor blk.IOPS, latency time.Duration, got Achieved) float64 {
 
 // Steer moves x against a relative error that lasted for elapsed: an error of
 // 1 changes it by a factor of e in each timeConstant. It stays within its
-// bounds, so an error that it cannot mend winds nothing up.
+// bounds, so an error that it cannot correct winds nothing up.
 func Steer(x, lowest, highest, relativeError float64, elapsed, timeConstant time.Duration) float64 {
 	step := max(-1, min(1, relativeError)) * min(1, float64(elapsed)/float64(timeConstant))
 	return max(lowest, min(highest, x*math.Exp(-step)))

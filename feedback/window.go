@@ -41,6 +41,8 @@ type Window struct {
 	sum     time.Duration
 	samples int
 	deepest int
+
+	filled int // since Full was last called: the periods that filled the window, less the others
 }
 
 // NewWindow returns a window that steers the array's latency to threshold.
@@ -66,12 +68,22 @@ func (w *Window) Depth(now blk.Time, weight float64) int {
 	}
 	// A change shows in the latency only once the commands sent since have come back.
 	if w.samples > 0 && now.Sub(w.began) >= 2*w.latency {
+		if w.filled--; w.deepest >= int(w.size) {
+			w.filled += 2
+		}
 		w.update(beta)
 		w.began, w.sum, w.samples, w.deepest = now, 0, 0, 0
 	}
 	depth, carried := math.Modf(max(1, w.size) + w.carried)
 	w.carried = carried
 	return int(depth)
+}
+
+// Full reports whether the window has mostly been full since the last call.
+func (w *Window) Full() bool {
+	full := w.filled > 0
+	w.filled = 0
+	return full
 }
 
 func (w *Window) update(beta float64) {

@@ -13,14 +13,16 @@ import (
 )
 
 // Loop is the thread that owns a disk: it polls the sources, schedules, and
-// hands commands to the devices. It is a blk.Thread.
+// hands commands to the devices. It is a blk.Thread and a blk.Parker.
 type Loop struct {
 	// Owned by the thread.
 	scheduler *Scheduler
+	parking   *parking // the way to the scheduler, for requests and commands
 	events    *events
 	now       blk.Time
 	awake     []*watch
 	spin      spinner
+	yield     yielder
 	stopping  bool
 
 	hasMail atomic.Bool
@@ -42,6 +44,7 @@ func Start(config Config) (*Loop, error) {
 		return nil, fmt.Errorf("start a disk's thread: %w", err)
 	}
 	l := &Loop{scheduler: NewScheduler(config), events: events, stopped: make(chan struct{})}
+	l.parking = newParking(l.scheduler)
 	go l.run()
 	return l, nil
 }
@@ -90,7 +93,7 @@ func (l *Loop) Now() blk.Time { return l.now }
 // Finish ends a command that a device was given.
 func (l *Loop) Finish(c *blk.Command, err error) {
 	l.now = clock()
-	l.scheduler.Finish(l.now, c, err)
+	l.parking.Finish(l.now, c, err)
 }
 
 func (l *Loop) run() {
@@ -121,13 +124,15 @@ func (l *Loop) run() {
 // request: polling for the device takes a core, and can delay the device's interrupt.
 func (l *Loop) idle(until blk.Time) {
 	awaitsGuest := l.scheduler.vlc.InFlight() == 0
-	if awaitsGuest && l.spin.worthwhile(l.now) || !l.rest() {
+	if awaitsGuest && l.spin.worthwhile(l.now) || l.yield.beforeSleep(l.now) || !l.rest() {
 		l.events.check(l.now)
 		return
 	}
 	l.events.sleep(l.now, until)
 	if awaitsGuest {
 		l.spin.woke(clock())
+	} else {
+		l.spin.awaitedDisk = true
 	}
 }
 
@@ -148,7 +153,7 @@ func (l *Loop) readMail() bool {
 
 func (l *Loop) dispatch() (dispatched bool, again blk.Time) {
 	for {
-		c, again := l.scheduler.Next(l.now)
+		c, again := l.parking.Next(l.now)
 		if c == nil {
 			return dispatched, again
 		}

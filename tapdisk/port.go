@@ -19,10 +19,10 @@ func (p *port) Submit(r *blk.Request) {
 	if p.account != nil {
 		p.scheduler.Join(p.vm, p.account)
 	}
-	p.scheduler.Submit(p.now, p.vm, p.volume, r)
+	p.parking.Submit(p.now, p.vm, p.volume, r)
 }
 
-func (p *port) Cancel(match func(*blk.Request) bool) { p.scheduler.cancel(p.now, p.vm, match) }
+func (p *port) Cancel(match func(*blk.Request) bool) { p.parking.cancel(p.now, p.vm, match) }
 
 func (p *port) Drain() (done func()) {
 	p.scheduler.vbc.Drain(p.now, p.vm, true)

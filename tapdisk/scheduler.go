@@ -1,6 +1,7 @@
 package tapdisk
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -13,6 +14,8 @@ import (
 const (
 	// tickEvery is how often the levels plan while there is work.
 	tickEvery = 25 * time.Millisecond
+	// leavingFor is how long a migrating guest's request keeps the window short.
+	leavingFor = 5 * time.Second
 	// soonestTick keeps many VMs that wake together from causing a tick each.
 	soonestTick = time.Millisecond
 )
@@ -20,25 +23,29 @@ const (
 // Scheduler is VBC feeding VLC for one disk. It has no clock, lock or I/O: the
 // caller gives it the time, which must not go back.
 type Scheduler struct {
-	vbc    *vbc.Level
-	vlc    *vlc.Level
-	costs  *feedback.Costs
-	device deviceClock
-	shared sharing
-	cached cachedWrites
-	tracer blk.Tracer
+	vbc     *vbc.Level
+	vlc     *vlc.Level
+	costs   *feedback.Costs
+	device  deviceClock
+	overlap overlap
+	seek    time.Duration // of a disk with one arm; zero for any other
+	shared  sharing
+	cached  cachedWrites
+	tracer  blk.Tracer
 
+	paced    bool     // level one is the default policy
 	metered  bool     // level one has a policy
 	vms      []*tally // by ID
 	pending  int
 	ticked   blk.Time
 	nextTick blk.Time
+	leaving  blk.Time // until then, a guest's downtime depends on how much is at the device
 }
 
 // NewScheduler returns a scheduler with no VMs.
 func NewScheduler(config Config) *Scheduler {
 	s := &Scheduler{vbc: vbc.New(config.levelOne()), costs: feedback.NewCosts(config.Learned)}
-	s.vlc = vlc.New(config.VLC, (*between)(s))
+	s.vlc = vlc.New(config.VLC, (*upstream)(s))
 	s.Configure(0, config)
 	return s
 }
@@ -47,7 +54,7 @@ func NewScheduler(config Config) *Scheduler {
 func (s *Scheduler) Configure(now blk.Time, config Config) {
 	s.costs.Fix(config.Fixed)
 	s.shared.configure(config.SharedLatency)
-	s.metered = config.VBC != vbc.None
+	s.metered, s.paced = config.VBC != vbc.None, cmp.Or(config.VBC, vbc.Credit) == vbc.Credit
 	s.vbc.Configure(now, config.levelOne())
 	s.vlc.Configure(config.VLC)
 	s.tick(now)
@@ -88,14 +95,16 @@ func (s *Scheduler) Submit(now blk.Time, vm blk.VMID, v *blk.Volume, r *blk.Requ
 	r.Ticket = blk.Ticket{}
 	r.VM, r.Volume, r.Address, r.Arrived = vm, v, v.Layout.Locate(r.Offset), now
 	s.pending++
+	if r.Leaving {
+		s.leaving = now.Add(leavingFor)
+	}
 	s.trace(blk.Queued, now, r)
 	s.vlc.Arrived(r)
-	elsewhere := r.Elsewhere
-	if m := &s.vms[vm].member; m.shared() {
-		elsewhere = elsewhere.Plus(m.news())
+	if s.vms[vm].shared() {
+		s.countElsewhere(now, vm)
 	}
-	if elsewhere != (blk.Service{}) {
-		s.vbc.Elsewhere(now, vm, elsewhere)
+	if r.Elsewhere != (blk.Service{}) {
+		s.vbc.Elsewhere(now, vm, r.Elsewhere)
 	}
 	if s.vbc.Enqueue(now, r) {
 		s.nextTick = min(s.nextTick, s.ticked.Add(soonestTick))
@@ -109,7 +118,7 @@ func (s *Scheduler) Next(now blk.Time) (*blk.Command, blk.Time) {
 		s.tick(now)
 	}
 	s.release(now)
-	c, again := s.vlc.Next(now)
+	c, again := s.shared.next(now, s.vlc)
 	if c != nil {
 		s.device.started(now, c, s.vlc.InFlight())
 		m := &s.vms[s.vlc.Owner(c)].member
@@ -135,24 +144,50 @@ func (s *Scheduler) release(now blk.Time) blk.Time {
 
 // Finish ends a command and completes the requests that were waiting for it.
 func (s *Scheduler) Finish(now blk.Time, c *blk.Command, err error) {
-	gap := s.device.finished(now, c, s.vlc.StartOf(c), &s.costs.Model)
-	if err == nil {
-		seeks := s.costs.Model.Position() > 0
-		s.shared.finished(c, now.Sub(s.vlc.StartOf(c)), s.vlc.InFlight())
-		s.costs.Observe(c, gap, s.vlc.InFlight())
-		if seeks != (s.costs.Model.Position() > 0) {
-			s.nextTick = now
-		}
+	started := s.vlc.StartOf(c)
+	hit := err == nil && s.costs.Hit(now, c, now.Sub(started))
+	gap := s.device.finished(now, c, started, hit, &s.costs.Model)
+	if err == nil && !hit {
+		s.learn(now, c, started, gap)
 	}
 	s.vlc.Finish(now, c, gap, err)
 }
 
+// learn takes in a command that shows what the device is like.
+func (s *Scheduler) learn(now blk.Time, c *blk.Command, started blk.Time, gap time.Duration) {
+	seeks := s.costs.Model.Position() > 0
+	s.shared.finished(c, now.Sub(started), s.vlc.InFlight())
+	s.costs.Observe(c, gap, s.vlc.InFlight())
+	if seeks != (s.costs.Model.Position() > 0) {
+		s.nextTick = now
+	}
+	if t := s.vms[s.vlc.Owner(c)]; c.Op.Transfers() {
+		s.device.served(now, started, c, s.vlc.InFlight(), &s.costs.Model)
+		s.overlap.finished(now, started, c, c.Address.Distance(t.reached))
+		t.reached = c.Address
+	}
+}
+
 func (s *Scheduler) tick(now blk.Time) {
 	s.ticked, s.nextTick = now, now.Add(tickEvery)
-	pace := s.vbc.Tick(now, vbc.Disk{Model: s.costs.Model, Latency: s.device.latency})
-	s.vlc.Tune(s.shared.bound(now, pace.Weight, vlc.Conditions{
-		Model: s.costs.Model, Latency: s.device.latency, Tolerance: pace.Tolerance, Stretch: pace.Stretch, Metered: s.metered,
-	}))
+	disk := vbc.Disk{
+		Model: s.costs.Model, Latency: s.device.latency,
+		Parallel: s.overlap.parallel(), WriteCache: s.overlap.writeCache(),
+	}
+	pace := s.vbc.Tick(now, disk)
+	conditions := vlc.Conditions{
+		Model: disk.Model, Latency: disk.Latency, Parallel: disk.Parallel, LeastDepth: s.overlap.leastDepth(),
+		Tolerance: pace.Tolerance, Stretch: pace.Stretch, Metered: s.metered,
+		Plain: pace.Plain && now >= s.leaving && s.costs.Measured(), // a first guess could put many seconds of work at the device
+	}
+	if s.seek = disk.Model.Position(); disk.Parallel {
+		// Without a pacer, only a short window keeps a floor on a device that is quick anyway.
+		if s.paced || s.seek > 0 {
+			conditions.Latency = s.device.filling()
+		}
+		s.seek = 0
+	}
+	s.vlc.Tune(s.shared.bound(now, pace.Weight, conditions))
 }
 
 func (s *Scheduler) cancel(now blk.Time, vm blk.VMID, match func(*blk.Request) bool) {

@@ -14,11 +14,20 @@ const maxSpin = 200 * time.Microsecond
 type spinner struct {
 	lastWork blk.Time
 	budget   time.Duration
+
+	trial       spinTrial
+	awaitedDisk bool // since it last awaited a guest
+	declined    bool // by the trial, until the next work
 }
 
-func (s *spinner) worked(now blk.Time) { s.lastWork = now }
+func (s *spinner) worked(now blk.Time) { s.lastWork, s.declined = now, false }
 
-func (s *spinner) worthwhile(now blk.Time) bool { return now.Sub(s.lastWork) < s.budget }
+func (s *spinner) worthwhile(now blk.Time) bool {
+	if s.awaitedDisk {
+		s.awaitedDisk, s.declined = false, !s.trial.round(now)
+	}
+	return !s.declined && now.Sub(s.lastWork) < s.budget
+}
 
 func (s *spinner) woke(now blk.Time) {
 	if gap := now.Sub(s.lastWork); gap < maxSpin {

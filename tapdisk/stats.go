@@ -27,6 +27,8 @@ type VMStats struct {
 	Backlog  time.Duration // how long they will take at the present rate
 	Promised blk.Share     // what its floor takes, for the requests it has been sending
 	Miss     Miss
+	Cause    blk.VMID // the neighbour behind a Miss of Neighbour or Starved, or NoVM
+	Depth    float64  // its mean number of requests pending, while any is
 }
 
 // Totals count from when the VM was added.
@@ -65,4 +67,6 @@ const (
 	DeepQueue   Miss = "deep-queue"   // it has its floor, and queues more than that can serve within L
 	BelowDevice Miss = "below-device" // the device alone takes longer than the target allows
 	SlowDevice  Miss = "slow-device"  // the device is slower than it was
+	Neighbour   Miss = "neighbour"    // another VM's work delays it, and is not yet held back enough
+	Starved     Miss = "starved"      // it has no latency target, and its requests wait for seconds
 )

@@ -24,7 +24,9 @@ type tally struct {
 	recent periods[sums]
 	total  Totals
 	member
+	reached blk.Address // by its last command to complete
 	written blk.Address // where its last write ends
+	aside   int         // its requests that are parked or paused
 }
 
 func newTally(now blk.Time) *tally {

@@ -19,6 +19,18 @@ type Config struct {
 type Disk struct {
 	Model   blk.CostModel
 	Latency time.Duration // of a small command with no other ahead of it
+	// Parallel says that it serves several commands at once, whatever Model has of seeks.
+	Parallel bool
+	// WriteCache says that it completes writes early, and does their work later.
+	WriteCache bool
+}
+
+// seek returns what a change of VM costs a disk with one arm, and zero for any other.
+func (d *Disk) seek() time.Duration {
+	if d.Parallel {
+		return 0
+	}
+	return d.Model.Position()
 }
 
 // Level holds each VM's requests until its policy and its caps let them go.
@@ -55,7 +67,6 @@ func (l *Level) Configure(now blk.Time, config Config) {
 	l.policy = l.newPolicy()
 	for _, v := range l.vms {
 		if v != nil {
-			v.account = account{}
 			l.SetSLO(now, v.id, v.slo)
 		}
 	}
@@ -67,7 +78,7 @@ func (l *Level) Add(now blk.Time, id blk.VMID, slo blk.SLO) {
 		l.vms = append(l.vms, nil)
 	}
 	l.vms[id] = &vm{id: id}
-	l.vms[id].caps.held = always
+	l.vms[id].queue.heldAt = always
 	l.SetSLO(now, id, slo)
 }
 
@@ -76,7 +87,7 @@ func (l *Level) SetSLO(now blk.Time, id blk.VMID, slo blk.SLO) {
 	v := l.vms[id]
 	l.loansOf(v).Set(id, blk.Never)
 	v.slo = slo
-	v.caps.set(now, slo)
+	v.queue.SetCaps(now, &slo)
 	l.policy.changed(now, v)
 	l.place(now, v)
 }
@@ -85,26 +96,27 @@ func (l *Level) SetSLO(now blk.Time, id blk.VMID, slo blk.SLO) {
 func (l *Level) Remove(now blk.Time, id blk.VMID) {
 	l.active = slices.DeleteFunc(l.active, func(v *vm) bool { return v.id == id })
 	l.vms[id] = nil
-	l.policy.removed(now)
+	l.policy.removed(now, id)
 }
 
 // Enqueue adds a request to its VM's queue. It reports whether the VM was
 // idle, which calls for a Tick.
 func (l *Level) Enqueue(now blk.Time, r *blk.Request) (woke bool) {
 	v := l.vms[r.VM]
-	if v.usage.pending == 0 && v.caps.any() {
-		v.caps.rested(now, v.usage.loop.LastCompleted(), v.slo.Burst, r.Transferred())
-	}
 	if woke = !v.active; woke {
 		v.active = true
+		v.wakings++
 		v.usage.begin(now)
 		l.active = append(l.active, v)
 	}
-	v.usage.arrive(now)
-	v.queue.Push(r)
+	v.usage.arrive(now, r)
+	first := v.queue.First()
+	v.queue.Push(now, r)
 	if v.queue.First() == r {
 		v.served = now
 		l.policy.queued(now, v)
+	}
+	if v.queue.First() != first || v.queue.capped {
 		l.place(now, v)
 	}
 	return woke
@@ -113,10 +125,19 @@ func (l *Level) Enqueue(now blk.Time, r *blk.Request) (woke bool) {
 // Elsewhere counts service that other disks gave a VM against its floor and caps.
 func (l *Level) Elsewhere(now blk.Time, id blk.VMID, work blk.Service) {
 	v := l.vms[id]
-	v.caps.backdate(now, work)
+	v.queue.total.backdate(now, work)
 	v.usage.elsewhere += float64(work.Requests)
 	l.policy.elsewhere(now, v, work)
 	l.place(now, v)
+}
+
+// ElsewhereOf counts the reads, or the writes, of such service against the caps on them.
+func (l *Level) ElsewhereOf(now blk.Time, id blk.VMID, op blk.Op, work blk.Service) {
+	v := l.vms[id]
+	if c := &v.queue.each[directionOf(op)]; c.any() {
+		c.backdate(now, work)
+		l.place(now, v)
+	}
 }
 
 func (l *Level) loansOf(v *vm) *blk.Agenda {
@@ -129,12 +150,12 @@ func (l *Level) loansOf(v *vm) *blk.Agenda {
 // place puts a VM on the agendas as it now stands.
 func (l *Level) place(now blk.Time, v *vm) {
 	due, rank := blk.Never, blk.Never
-	if v.queue.First() != nil {
-		if due = v.allowed(); due > now {
-			v.caps.held = now
-		} else if due = l.dueOf(now, v); due > now {
+	if v.queue.Update(now); v.queue.Ready(now) {
+		if due = l.dueOf(now, v); due > now {
 			rank = l.policy.rank(v)
 		}
+	} else if v.queue.First() != nil {
+		due = v.queue.allowedAt
 	}
 	l.due.Set(v.id, due)
 	l.loansOf(v).Set(v.id, rank)
@@ -145,7 +166,7 @@ func (l *Level) place(now blk.Time, v *vm) {
 const starvation = 1200 * time.Millisecond
 
 func (l *Level) dueOf(now blk.Time, v *vm) blk.Time {
-	if v.draining > 0 {
+	if v.queue.draining > 0 {
 		return always
 	}
 	return min(l.policy.due(now, v), v.served.Add(starvation))
@@ -156,10 +177,13 @@ func (l *Level) Release(now blk.Time) (*blk.Request, blk.Time) {
 	for {
 		id, at := l.due.First()
 		if at > now {
+			if loan := l.policy.nextLoan(); loan > now {
+				at = min(at, loan)
+			}
 			return nil, at
 		}
 		v := l.vms[id]
-		if v.allowed() <= now && l.dueOf(now, v) <= now {
+		if v.queue.Ready(now) && l.dueOf(now, v) <= now {
 			return l.take(now, v, true), now
 		}
 		l.place(now, v)
@@ -171,13 +195,16 @@ func (l *Level) Release(now blk.Time) (*blk.Request, blk.Time) {
 func (l *Level) Lend(now blk.Time, id blk.VMID) *blk.Request {
 	if id != blk.NoVM {
 		v := l.vms[id]
-		if v.queue.First() == nil || v.allowed() > now || l.policy.rank(v) == blk.Never || l.policy.standing(now, v) == bdedf.Spent {
+		if !v.queue.Ready(now) || l.policy.rank(v) == blk.Never || l.policy.standing(now, v) == bdedf.Spent || !l.policy.mayBorrow(now, v) {
 			return nil
 		}
 		return l.take(now, v, false)
 	}
 	if id, _ = l.loans.First(); id == blk.NoVM {
 		id, _ = l.deferred.First()
+	}
+	if id != blk.NoVM && !l.policy.mayBorrow(now, l.vms[id]) {
+		id = l.policy.borrower(now)
 	}
 	if id != blk.NoVM {
 		return l.take(now, l.vms[id], false)
@@ -197,16 +224,12 @@ func (l *Level) Follows(id blk.VMID) bool {
 }
 
 func (l *Level) take(now blk.Time, v *vm, due bool) *blk.Request {
-	r := v.queue.First()
-	v.queue.Remove(r)
+	r := v.queue.Pop(now)
 	r.Due, r.Reserved = due, due
 	r.Estimate = l.disk.Model.Of(r.Op, r.Length, r.Address == v.end && (v.released > 0 || l.last == v.id))
 	r.Deadline = v.deadline(r)
 	if r.Op != blk.Flush {
 		v.end = r.Address.Add(r.Length)
-	}
-	if v.caps.any() {
-		v.caps.charge(now, r.Transferred(), v.slo.Burst)
 	}
 	l.policy.release(now, v, r)
 	v.served = now
@@ -221,17 +244,19 @@ func (l *Level) Complete(now blk.Time, r *blk.Request) {
 	v := l.vms[r.VM]
 	l.last = r.VM
 	v.usage.complete(now, r)
-	l.settle(now, v, r)
+	l.settle(now, v, r, true)
 }
 
 // Withdraw ends a released request that never went to the device.
 func (l *Level) Withdraw(now blk.Time, r *blk.Request) {
 	v := l.vms[r.VM]
 	v.usage.leave(now)
-	l.settle(now, v, r)
+	l.settle(now, v, r, false)
 }
 
-func (l *Level) settle(now blk.Time, v *vm, r *blk.Request) {
+func (l *Level) settle(now blk.Time, v *vm, r *blk.Request, served bool) {
+	v.queue.Done(now, r)
+	l.policy.settled(now, v, r, served)
 	v.released -= r.Estimate
 	l.outstanding--
 	if r.Cost != r.Estimate {
@@ -251,7 +276,7 @@ func (l *Level) Charge(now blk.Time, id blk.VMID, cost time.Duration) {
 // Standing returns a VM's right to be waited for.
 func (l *Level) Standing(now blk.Time, id blk.VMID) bdedf.Standing {
 	v := l.vms[id]
-	if v.queue.First() != nil || v.allowed() > now || !v.usage.loop.Closed() && l.config.Kind != CreditPaper {
+	if !v.queue.Open(now) || !l.policy.anticipates(v) {
 		return bdedf.Spent
 	}
 	return l.policy.standing(now, v)
@@ -260,9 +285,8 @@ func (l *Level) Standing(now blk.Time, id blk.VMID) bdedf.Standing {
 // Cancel removes and returns a VM's unreleased requests that match.
 func (l *Level) Cancel(now blk.Time, id blk.VMID, match func(*blk.Request) bool) []*blk.Request {
 	v := l.vms[id]
-	canceled := v.queue.Matching(match)
-	for _, r := range canceled {
-		v.queue.Remove(r)
+	canceled := v.queue.Cancel(now, match)
+	for range canceled {
 		v.usage.leave(now)
 	}
 	l.place(now, v)
@@ -273,11 +297,6 @@ func (l *Level) Cancel(now blk.Time, id blk.VMID, match func(*blk.Request) bool)
 // meanwhile becomes debt.
 func (l *Level) Drain(now blk.Time, id blk.VMID, on bool) {
 	v := l.vms[id]
-	if on {
-		v.draining++
-	} else {
-		v.draining--
-		v.caps.forgive(now)
-	}
+	v.queue.Drain(now, on)
 	l.place(now, v)
 }

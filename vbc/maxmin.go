@@ -15,13 +15,13 @@ const (
 
 // maxmin shares bytes a second by weighted max-min. A monitor watches each VM,
 // and from that the allocator revises its allocation once a second. The
-// controller is the tagger: a VM's share tag counts the seconds of its allocation
+// controller is twoPhase: a VM's share tag counts the seconds of its allocation
 // that it has spent, so one that has run over waits for all that have not.
 type maxmin struct {
-	tagger
-	monitors []monitor // by VM
-	began    blk.Time  // the present second
-	ticks    int       // in it
+	twoPhase
+	monitors perVM[monitor]
+	began    blk.Time // the present second
+	ticks    int      // in it
 	// perWeight is what a weight of 1 is entitled to.
 	perWeight blk.Bandwidth
 	bids      []bid // reused by each allocation
@@ -55,10 +55,7 @@ func (m *monitor) status(used blk.Bandwidth, ticks int) status {
 
 func (p *maxmin) changed(now blk.Time, v *vm) {
 	p.enroll(now, v, v.slo.Bandwidth > 0)
-	for int(v.id) >= len(p.monitors) {
-		p.monitors = append(p.monitors, monitor{})
-	}
-	p.monitors[v.id] = monitor{}
+	*p.monitors.at(v.id) = monitor{}
 }
 
 func (p *maxmin) queued(now blk.Time, v *vm) { p.wake(now, v, 0) }
@@ -106,7 +103,7 @@ func (p *maxmin) elsewhere(now blk.Time, v *vm, work blk.Service) {
 }
 
 func (p *maxmin) tick(now blk.Time, elapsed time.Duration, pace *Pace) {
-	p.tagger.tick(now, elapsed, pace)
+	p.twoPhase.tick(now, elapsed, pace)
 	p.ticks++
 	for _, v := range p.level.active {
 		if v.queue.First() != nil {

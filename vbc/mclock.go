@@ -13,9 +13,9 @@ const (
 	mostIdleCredit = 256
 )
 
-// mclock is mClock and dmClock. Its R and P tags are the tagger's floor and
+// mclock is mClock and dmClock. Its R and P tags are twoPhase's floor and
 // share, and its L tag is the meter in a VM's caps.
-type mclock struct{ tagger }
+type mclock struct{ twoPhase }
 
 func (p *mclock) changed(now blk.Time, v *vm) { p.enroll(now, v, v.slo.IOPS > 0) }
 

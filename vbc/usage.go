@@ -15,6 +15,12 @@ const (
 	leastRecalled = 8
 )
 
+// totals are a VM's completed requests and their latencies, added up since it came.
+type totals struct {
+	requests int64
+	latency  time.Duration
+}
+
 // usage is what a VM has lately asked for and got. Its sums fade at each tick.
 type usage struct {
 	pending int // requests that arrived and are not complete
@@ -22,7 +28,10 @@ type usage struct {
 	changed blk.Time
 	loop    feedback.ClosedLoop
 	prompt  time.Duration // for loop
-	total   usageMark
+	total   totals
+	sent    [directions]blk.Time // when it last sent each way
+
+	population population
 
 	// Sums for rates, in nanoseconds where they are times.
 	elapsed             float64
@@ -32,7 +41,7 @@ type usage struct {
 	elsewhere           float64 // requests that other disks served
 
 	// Sums for means.
-	samples, cost, bytes, latency float64
+	samples, reads, cost, bytes, latency float64
 }
 
 func (u *usage) advance(now blk.Time) {
@@ -47,14 +56,15 @@ func (u *usage) advance(now blk.Time) {
 
 // begin starts the rates afresh for a VM that was idle. Its means stand.
 func (u *usage) begin(now blk.Time) {
-	u.changed = now
+	u.changed, u.population = now, population{since: now, then: u.total}
 	u.elapsed, u.busy, u.waited, u.arrivals, u.completed, u.elsewhere = 0, 0, 0, 0, 0, 0
 }
 
-func (u *usage) arrive(now blk.Time) {
+func (u *usage) arrive(now blk.Time, r *blk.Request) {
+	u.sent[directionOf(r.Op)] = now
 	u.advance(now)
 	u.pending++
-	u.peak = max(u.peak, u.pending)
+	u.peak, u.population.peak = max(u.peak, u.pending), max(u.population.peak, u.pending)
 	u.arrivals++
 	u.loop.Arrived(now, u.prompt)
 }
@@ -78,6 +88,9 @@ func (u *usage) complete(now blk.Time, r *blk.Request) {
 	u.total.latency += now.Sub(r.Arrived)
 	u.completed++
 	u.samples++
+	if r.Op == blk.Read {
+		u.reads++
+	}
 	u.cost += float64(r.Cost)
 	u.bytes += float64(r.Transferred())
 	u.latency += float64(now.Sub(r.Arrived))
@@ -96,6 +109,7 @@ func (u *usage) fade(now blk.Time, left float64) {
 	u.elsewhere *= left
 	left = min(1, max(left, leastRecalled/u.samples))
 	u.samples *= left
+	u.reads *= left
 	u.cost *= left
 	u.bytes *= left
 	u.latency *= left
@@ -104,6 +118,9 @@ func (u *usage) fade(now blk.Time, left float64) {
 func (u *usage) rate(count float64) blk.IOPS {
 	return blk.IOPS(count * float64(time.Second) / max(u.elapsed, float64(time.Millisecond)))
 }
+
+// wantsMore reports whether the VM would send more if it were served sooner.
+func (u *usage) wantsMore() bool { return u.loop.Closed() || u.population.size > 0 }
 
 // depth returns the mean number of requests pending, while any is.
 func (u *usage) depth() float64 {
@@ -122,6 +139,9 @@ func (u *usage) typical(model *blk.CostModel) (time.Duration, blk.Bytes) {
 	return max(1, time.Duration(u.cost/u.samples)), blk.Bytes(u.bytes / u.samples)
 }
 
+// readPart returns the part of its requests that are reads.
+func (u *usage) readPart() float64 { return u.reads / max(1, u.samples) }
+
 func (u *usage) achieved() feedback.Achieved {
 	got := feedback.Achieved{IOPS: u.rate(u.completed), Sated: !u.loop.Closed()}
 	if u.samples > 0 {
@@ -132,7 +152,7 @@ func (u *usage) achieved() feedback.Achieved {
 
 // owedHere returns the rate that this disk must add to the others' to meet the floors.
 func (u *usage) owedHere(slo *blk.SLO, size blk.Bytes) blk.IOPS {
-	return max(0, floor(slo, size)-u.rate(u.elsewhere))
+	return max(0, u.floor(slo, size)-u.rate(u.elsewhere))
 }
 
 // inRequests returns a rate in bytes as one in requests of a size.
@@ -141,20 +161,21 @@ func inRequests(b blk.Bandwidth, size blk.Bytes) blk.IOPS {
 }
 
 // floor returns the rate that meets both of an SLO's floors, with requests of a size.
-func floor(slo *blk.SLO, size blk.Bytes) blk.IOPS {
-	return min(max(slo.IOPS, inRequests(slo.Bandwidth, size)), ceiling(slo, size))
+func (u *usage) floor(slo *blk.SLO, size blk.Bytes) blk.IOPS {
+	return min(max(slo.IOPS, inRequests(slo.Bandwidth, size)), u.ceiling(slo, size))
 }
 
-// ceiling likewise returns the rate that its caps allow.
-func ceiling(slo *blk.SLO, size blk.Bytes) blk.IOPS {
-	most := blk.IOPS(math.Inf(1))
-	if slo.MaxIOPS > 0 {
-		most = slo.MaxIOPS
+// ceiling likewise returns the rate that its caps allow, in the directions that the VM uses.
+func (u *usage) ceiling(slo *blk.SLO, size blk.Bytes) blk.IOPS {
+	var each blk.IOPS
+	lately := max(u.sent[reads], u.sent[writes]).Add(-2 * recall)
+	if u.sent[reads] >= lately {
+		each += rateUnder(slo.MaxReadIOPS, slo.MaxReadBandwidth, size)
 	}
-	if slo.MaxBandwidth > 0 {
-		most = min(most, inRequests(slo.MaxBandwidth, size))
+	if u.sent[writes] >= lately {
+		each += rateUnder(slo.MaxWriteIOPS, slo.MaxWriteBandwidth, size)
 	}
-	return most
+	return min(each, rateUnder(slo.MaxIOPS, slo.MaxBandwidth, size))
 }
 
 // shareFor returns the part of the disk that requests of a cost take at a rate.

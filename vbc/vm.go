@@ -12,35 +12,36 @@ const noTarget = 500 * time.Millisecond
 
 // vm is one VM's state in level one.
 type vm struct {
-	queue    blk.Queue // not yet released
 	id       blk.VMID
 	active   bool          // it is in Level.active
-	draining int32         // callers of Drain that are not done
+	wakings  int           // how often it has entered that
 	end      blk.Address   // where its last released request ends
 	released time.Duration // the estimates of those that are not complete
 	served   blk.Time      // its last release, or when its queue last began
-	caps     caps
+	queue    queue         // not yet released
 	usage    usage
-	account  account // of the credit policies
 	slo      blk.SLO
 }
 
 func (v *vm) weight() float64 { return cmp.Or(v.slo.Weight, 1) }
 
-func (v *vm) latency() time.Duration { return cmp.Or(v.slo.Latency, noTarget) }
+func (v *vm) latency() time.Duration { return cmp.Or(v.target(), noTarget) }
+
+// target is the mean latency to plan for. A p99 is taken to be twice the mean.
+func (v *vm) target() time.Duration {
+	if v.slo.P99Latency > 0 {
+		return min(cmp.Or(v.slo.Latency, v.slo.P99Latency), v.slo.P99Latency/2)
+	}
+	return v.slo.Latency
+}
 
 // deadline is a request's arrival plus L: Eq. 5, whose M level two subtracts.
 func (v *vm) deadline(r *blk.Request) blk.Time {
+	if r.Urgent && r.Op == blk.Flush {
+		return r.Arrived // a stopping guest waits for it
+	}
 	if v.slo.Background {
 		return blk.Never
 	}
 	return r.Arrived.Add(v.latency())
-}
-
-// allowed returns when the VM's caps let its next request go.
-func (v *vm) allowed() blk.Time {
-	if v.draining > 0 {
-		return always
-	}
-	return v.caps.allowed()
 }

@@ -1,6 +1,7 @@
 package vlc
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -61,7 +62,7 @@ func (l *Level) Forget(now blk.Time, vm blk.VMID) { l.order.Forget(now, vm) }
 
 // Next returns a command to start. If there is none, it says when to ask again.
 func (l *Level) Next(now blk.Time) (*blk.Command, blk.Time) {
-	if !l.window.open(now, &l.limits) {
+	if !l.window.open(now, &l.limits) && !l.overtakes() {
 		return nil, blk.Never
 	}
 	r, again := l.order.Next(now, l.window.cost)
@@ -75,18 +76,24 @@ func (l *Level) Next(now blk.Time) (*blk.Command, blk.Time) {
 	return &c.Command, now
 }
 
+// overtakes lets work that is owed past a full window, by as much again, where
+// some part of the device may be free to serve it at once.
+func (l *Level) overtakes() bool {
+	return l.limits.parallel && l.window.count < l.limits.depth && l.window.cost/2 < l.limits.cost && l.order.Owed()
+}
+
 // Finish ends a command that took gap of the device's time, and completes the
 // requests that were waiting only for it.
 func (l *Level) Finish(now blk.Time, done *blk.Command, gap time.Duration, err error) {
 	c := l.window.finish(done)
 	l.order.Finished(now, c.members[0].VM)
 	cost := c.estimate
-	if l.limits.seek > 0 {
+	if l.limits.arm {
 		// One arm does one thing at a time, so the gap is this command's.
 		// Elsewhere it is shared, and the model that the gaps teach is fairer.
 		cost = min(gap, longestCharge)
 	}
-	if err != nil && len(c.members) > 1 {
+	if err != nil && len(c.members) > 1 && !errors.Is(err, blk.ErrCanceled) {
 		l.retryAlone(c)
 	} else {
 		l.complete(now, c, cost, err)
@@ -105,7 +112,9 @@ func (l *Level) complete(now blk.Time, c *command, cost time.Duration, err error
 		if r.Err == nil {
 			r.Err = err
 		}
-		if r.Pieces == 0 && r.Sent == r.Length {
+		if waitsForPiece(r) {
+			l.order.PutBack(r)
+		} else if r.Pieces == 0 && r.Sent == r.Length {
 			l.upstream.Completed(now, r)
 		}
 	}

@@ -15,6 +15,8 @@ const (
 	// loneCost is the work that a VM with the disk to itself may have there.
 	// It is also what the next VM to wake may have to wait, once.
 	loneCost = 250 * time.Millisecond
+	// plainCost is that of a plain queue: enough to be out of the way, and still to starve nobody.
+	plainCost = time.Second
 
 	// Bounds on a piece. Below the least, a command's overhead is most of its cost.
 	leastPiece   = 64 * blk.KiB
@@ -26,32 +28,41 @@ const (
 
 // Conditions are what the limits follow from.
 type Conditions struct {
-	Model     blk.CostModel
-	Latency   time.Duration // of a small command with no other ahead of it
-	Tolerance time.Duration // the tightest among the VMs; zero for a lone one
-	Stretch   float64       // lengthens turns
-	Depth     int           // if not zero, a further bound on the commands at the device
-	Metered   bool          // level one shares out the disk, which it can do only if requests wait there
+	Model      blk.CostModel
+	Latency    time.Duration // of a small command with no other ahead of it
+	Tolerance  time.Duration // the tightest among the VMs; zero for a lone one
+	Stretch    float64       // lengthens turns
+	Depth      int           // if not zero, a further bound on the commands at the device
+	LeastDepth int           // the commands that may be there whatever they cost
+	Metered    bool          // level one shares out the disk, which it can do only if requests wait there
+	Parallel   bool          // the device serves several commands at once, whatever Model has of seeks
+	Plain      bool          // level one sees no gain in keeping requests from the device
 }
 
 // limits bound the window and the commands in it.
 type limits struct {
-	model blk.CostModel
-	seek  time.Duration
+	model    blk.CostModel
+	arm      bool // the device seeks, and does one thing at a time
+	parallel bool
+	seek     time.Duration // what an order that saves seeks is worth
 
-	depth int
-	cost  time.Duration
-	age   time.Duration // of the oldest command
+	leastDepth, depth int
+	cost              time.Duration
+	age               time.Duration // of the oldest command
 
-	merge   bool
-	piece   [blk.Ops]blk.Bytes
-	respite time.Duration // how long the rest of a split request can always wait
+	merge     bool
+	piece     [blk.Ops]blk.Bytes
+	restDelay time.Duration // how long the rest of a split request can always wait
 }
 
 // Tune sets the limits for the time to come.
 func (l *Level) Tune(c Conditions) {
-	seek := c.Model.Position()
-	l.limits = limits{model: c.Model, seek: seek, depth: maxDepth, cost: forever, age: forever}
+	arm := c.Model.Position() > 0 && (!c.Parallel || l.kind == BDEDFPaper)
+	var seek time.Duration
+	if arm && (!c.Plain || l.kind == BDEDFPaper) {
+		seek = c.Model.Position()
+	}
+	l.limits = limits{model: c.Model, arm: arm, parallel: c.Parallel && l.kind != FIFO && l.kind != EDF, seek: seek, leastDepth: c.LeastDepth, depth: maxDepth, cost: forever, age: forever}
 	l.limits.piece = [blk.Ops]blk.Bytes{blk.Read: math.MaxInt32, blk.Write: math.MaxInt32, blk.Discard: mostDiscard, blk.WriteZeroes: mostDiscard}
 	if c.Depth > 0 {
 		l.limits.depth = min(maxDepth, c.Depth)
@@ -78,8 +89,12 @@ func (l *Level) Tune(c Conditions) {
 // boundWindow gives the device as much as the tightest deadline allows. By
 // Little's law a command waits there for about the cost of the others.
 func (l *limits) boundWindow(c Conditions) {
-	l.cost = loneCost
-	if c.Tolerance == 0 {
+	switch {
+	case c.Tolerance == 0:
+		l.cost = loneCost
+		return
+	case c.Plain:
+		l.cost = plainCost
 		return
 	}
 	// More than this adds no throughput, and only delays a VM that comes next.
@@ -94,7 +109,7 @@ func (l *limits) boundWindow(c Conditions) {
 }
 
 func (l *limits) boundPieces() {
-	l.merge, l.respite = true, 2*l.cost
+	l.merge, l.restDelay = true, 2*l.cost
 	span := max(l.cost/4, l.seek/2).Seconds()
 	piece := func(rate blk.Bandwidth, most blk.Bytes) blk.Bytes {
 		size := max(leastPiece, blk.Bytes(min(float64(most), float64(rate)*span)))

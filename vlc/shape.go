@@ -12,6 +12,9 @@ func (l *Level) shape(now blk.Time, c *command, r *blk.Request) {
 	c.IO, c.Volume, c.Address = r.IO, r.Volume, r.Address
 	c.Reserved = r.Reserved
 	most := l.limits.piece[r.Op]
+	if r.Piece > 0 {
+		most = min(most, r.Piece)
+	}
 	if r.Sent > 0 || r.Length > most+most/4 {
 		l.split(now, c, r, most)
 		return
@@ -75,15 +78,18 @@ func (l *Level) split(now blk.Time, c *command, r *blk.Request, most blk.Bytes) 
 		c.Data = c.buffers
 	}
 	l.include(now, c, r, c.Length)
-	if r.Sent == r.Length {
+	if r.Sent == r.Length || waitsForPiece(r) {
 		return
 	}
 	if l.kind != FIFO {
 		// However late it is, the rest must not hold the disk past another's deadline.
-		r.Deadline = max(r.Deadline, now.Add(l.limits.respite))
+		r.Deadline = max(r.Deadline, now.Add(l.limits.restDelay))
 	}
 	l.order.PutBack(r)
 }
+
+// waitsForPiece reports whether the rest of r is in no queue, until the piece that is at the device ends.
+func waitsForPiece(r *blk.Request) bool { return r.Piece > 0 && r.Sent < r.Length }
 
 // appendRange appends the parts of data that hold length bytes from skip on.
 func appendRange(parts, data [][]byte, skip, length blk.Bytes) [][]byte {

@@ -31,7 +31,7 @@ type window struct {
 func (w *window) open(now blk.Time, limits *limits) bool {
 	// A disk that reorders passes over a far command for as long as it is given near ones.
 	return w.count == 0 ||
-		w.count < limits.depth && w.cost < limits.cost && now.Sub(w.oldest.started) < limits.age
+		w.count < limits.depth && (w.count < limits.leastDepth || w.cost < limits.cost && now.Sub(w.oldest.started) < limits.age)
 }
 
 func (w *window) take(now blk.Time) *command {

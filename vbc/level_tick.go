@@ -20,6 +20,10 @@ type Pace struct {
 	Stretch float64
 	// Weight is that of the active VMs together.
 	Weight float64
+	// Plain says that nothing is gained by keeping requests from the device to order them.
+	Plain bool
+
+	awaiting bool // a lone VM may not be alone for long
 }
 
 // Tick brings the level's plans up to date. Call it a few tens of times a
@@ -36,9 +40,12 @@ func (l *Level) Tick(now blk.Time, disk Disk) Pace {
 	pace, left := &l.pace, fading(elapsed)
 	for _, v := range l.active {
 		v.usage.fade(now, left)
-		v.usage.prompt = l.prompt(v)
+		_, size := v.usage.typical(&l.disk.Model)
+		floor := v.usage.floor(&v.slo, size)
+		v.usage.prompt = l.prompt(floor)
+		v.usage.population.census(now, v.usage.total, floor, l.disk.Latency)
 		pace.Weight += v.weight()
-		if !v.slo.Background && !l.outOfReach(v) {
+		if !v.slo.Background && !l.belowDevice(v) {
 			pace.Tolerance = min(pace.Tolerance, v.latency())
 		}
 	}
@@ -46,7 +53,7 @@ func (l *Level) Tick(now blk.Time, disk Disk) Pace {
 	for _, v := range l.active {
 		l.place(now, v)
 	}
-	if len(l.active) < 2 {
+	if len(l.active) < 2 && !pace.awaiting {
 		pace.Tolerance = 0
 	}
 	return *pace
@@ -54,11 +61,10 @@ func (l *Level) Tick(now blk.Time, disk Disk) Pace {
 
 // prompt returns the longest that a VM can think between requests and still be
 // taken to want its floor. One that is paced at its floor thinks twice as long.
-func (l *Level) prompt(v *vm) time.Duration {
+func (l *Level) prompt(floor blk.IOPS) time.Duration {
 	prompt := max(l.disk.Model.Position()/2, 100*time.Microsecond)
-	_, size := v.usage.typical(&l.disk.Model)
-	if b := floor(&v.slo, size); b > 0 {
-		prompt = max(prompt, time.Duration(float64(time.Second/2)/max(1, float64(b))))
+	if floor > 0 {
+		prompt = max(prompt, time.Duration(float64(time.Second/2)/max(1, float64(floor))))
 	}
 	return prompt
 }
@@ -72,34 +78,52 @@ func (l *Level) serviceTime(v *vm) time.Duration {
 	return max(cost, l.disk.Latency)
 }
 
-func (l *Level) outOfReach(v *vm) bool { return v.slo.Latency > 0 && v.slo.Latency < l.serviceTime(v) }
+// belowDevice reports whether a VM's reads alone, at the quickest that the device
+// has lately served any, would use up its latency target.
+// On one arm with no cache, what its requests cost says the same and more.
+func (l *Level) belowDevice(v *vm) bool {
+	least := time.Duration(v.usage.readPart() * float64(l.disk.Latency))
+	if l.disk.seek() > 0 && !l.disk.WriteCache {
+		least = l.serviceTime(v)
+	}
+	return v.target() > 0 && v.target() < least
+}
 
 // Report is level one's view of a VM.
 type Report struct {
 	Owed       blk.IOPS      // by this disk, to meet its floors
 	Latency    time.Duration // its target
+	P99Latency time.Duration
 	Pending    int
 	Promised   blk.Share // what its floor takes
 	Sated      bool      // it sends no more than it gets
 	Capped     bool      // its caps held it back of late
-	OutOfReach bool      // its latency target is below the device's service time
+	OutOfReach bool      // its latency target would be missed with no neighbour
 	Depth      float64   // requests pending, while any is
+	Deferred   bool      // it is background work
+	Guarded    bool      // others' loans are being held back for it
+	Short      bool      // the disk has no room for all that its targets take
+	PacedFor   blk.VMID  // for whose targets it was held back of late, or NoVM
 }
 
 // Report describes a VM.
 func (l *Level) Report(now blk.Time, id blk.VMID) Report {
 	v := l.vms[id]
 	if v.slo.Background {
-		return Report{Pending: v.usage.pending}
+		report := Report{Pending: v.usage.pending, Deferred: true, PacedFor: blk.NoVM}
+		l.policy.explain(now, v, &report)
+		return report
 	}
 	cost, size := v.usage.typical(&l.disk.Model)
 	report := Report{
 		Owed:       v.usage.owedHere(&v.slo, size),
 		Latency:    v.slo.Latency,
+		P99Latency: v.slo.P99Latency,
+		PacedFor:   blk.NoVM,
 		Pending:    v.usage.pending,
-		Sated:      !v.usage.loop.Closed(),
-		Capped:     now.Sub(v.caps.held) < time.Second,
-		OutOfReach: l.outOfReach(v),
+		Sated:      !v.usage.wantsMore(),
+		Capped:     now.Sub(v.queue.heldAt) < time.Second,
+		OutOfReach: l.belowDevice(v),
 		Depth:      v.usage.depth(),
 	}
 	if v.usage.samples == 0 {
@@ -108,5 +132,6 @@ func (l *Level) Report(now blk.Time, id blk.VMID) Report {
 	} else {
 		report.Promised = shareFor(report.Owed, cost)
 	}
+	l.policy.explain(now, v, &report)
 	return report
 }

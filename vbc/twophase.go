@@ -12,12 +12,16 @@ const (
 	// or behind. Without a bound, one that its floor or cap has long held off
 	// its weighted share would pay that back when the disk's speed changes.
 	drift = 64
-	// floorSlack is how far a VM that stays busy can catch up with its floor.
-	floorSlack = 100 * time.Millisecond
-	// floorArrears bounds what an overbooked or stalled disk owes the floors.
-	floorArrears = 250 * time.Millisecond
+	// floorSlack is how far a VM that stays busy can catch up with its floor. It
+	// covers a wait behind all that the others may have at the device.
+	floorSlack = 500 * time.Millisecond
+	// floorBacklog bounds what an overbooked or stalled disk owes the floors.
+	floorBacklog = 250 * time.Millisecond
 	// floorAdvance bounds how far service elsewhere puts off a floor here.
 	floorAdvance = 10 * time.Second
+	// arrayCommands is the least delay on an array, in requests. With less, large
+	// ones are split, and the pieces' seeks take most of its time.
+	arrayCommands = 6
 	// nearby is the distance within which requests make a batch.
 	nearby = 4 * blk.MiB
 )
@@ -31,14 +35,14 @@ const (
 	mostShare  = 1e15
 )
 
-// tagger is the two-phase scheduler under mclock and maxmin. While any VM is
+// twoPhase is the scheduler under mclock and maxmin. While any VM is
 // behind its floor, the earliest floor tag goes next; otherwise the lowest share
 // tag does. Nothing is ever due: each choice is made when level two has room.
 // A VM has one pair of tags, those of the request at the head of its queue.
-type tagger struct {
+type twoPhase struct {
 	unmetered
 	level *Level
-	tags  []tags // by VM
+	tags  perVM[tags]
 
 	// frontier is the time up to which all floors are served. It falls behind
 	// when they do not fit, and they then share the disk in proportion.
@@ -70,7 +74,7 @@ type price struct {
 	batch float64 // the part of a batch that it takes
 }
 
-func (t *tagger) clockOf(v *vm) *float64 {
+func (t *twoPhase) clockOf(v *vm) *float64 {
 	if v.slo.Background {
 		return &t.deferredClock
 	}
@@ -78,34 +82,34 @@ func (t *tagger) clockOf(v *vm) *float64 {
 }
 
 // enroll gives a VM fresh tags.
-func (t *tagger) enroll(now blk.Time, v *vm, hasFloor bool) {
-	for int(v.id) >= len(t.tags) {
-		t.tags = append(t.tags, tags{})
-	}
-	t.tags[v.id] = tags{floor: blk.Never, share: *t.clockOf(v)}
+func (t *twoPhase) enroll(now blk.Time, v *vm, hasFloor bool) {
+	*t.tags.at(v.id) = tags{floor: blk.Never, share: *t.clockOf(v)}
 	if hasFloor && !v.slo.Background {
 		t.tags[v.id].floor = now
 	}
 }
 
 // wake keeps a VM that was idle from claiming that time, but for a credit on its share.
-func (t *tagger) wake(now blk.Time, v *vm, credit float64) {
+func (t *twoPhase) wake(now blk.Time, v *vm, credit float64) {
 	t.catchUp(now)
 	if own := &t.tags[v.id]; v.usage.pending == 1 {
-		own.floor = max(own.floor, t.frontier)
 		own.share = max(own.share, *t.clockOf(v)-credit)
+		// One that answers its last completion at once was never idle.
+		if loop := &v.usage.loop; !loop.Closed() || now.Sub(loop.LastCompleted()) > v.usage.prompt {
+			own.floor = max(own.floor, t.frontier)
+		}
 	}
 }
 
 // catchUp moves the frontier to now if no VM is waiting for its floor.
-func (t *tagger) catchUp(now blk.Time) {
+func (t *twoPhase) catchUp(now blk.Time) {
 	if id, _ := t.level.loans.First(); id == blk.NoVM || !t.tags[id].owed {
 		t.frontier = now
 	}
 }
 
 // due has the VM ranked afresh when its floor tag passes.
-func (t *tagger) due(now blk.Time, v *vm) blk.Time {
+func (t *twoPhase) due(now blk.Time, v *vm) blk.Time {
 	own := &t.tags[v.id]
 	if own.owed = own.floor <= now; own.owed {
 		return blk.Never
@@ -113,7 +117,7 @@ func (t *tagger) due(now blk.Time, v *vm) blk.Time {
 	return own.floor
 }
 
-func (t *tagger) rank(v *vm) blk.Time {
+func (t *twoPhase) rank(v *vm) blk.Time {
 	switch own := &t.tags[v.id]; {
 	case t.continues(v, v.queue.First()):
 		return batchRank
@@ -125,23 +129,26 @@ func (t *tagger) rank(v *vm) blk.Time {
 }
 
 // continues reports whether r, or with nil a request yet to come, can join the batch.
-func (t *tagger) continues(v *vm, r *blk.Request) bool {
+func (t *twoPhase) continues(v *vm, r *blk.Request) bool {
 	return t.batch.vm == v && t.batch.used < 1 && (r == nil || r.Op.Transfers() && r.Address.Distance(t.batch.end) <= nearby)
 }
 
-func (t *tagger) standing(now blk.Time, v *vm) bdedf.Standing {
+func (t *twoPhase) standing(now blk.Time, v *vm) bdedf.Standing {
 	t.due(now, v)
 	guest, _ := t.level.loans.First()
 	_, others := t.level.loansOf(v).FirstBut(v.id)
 	if t.rank(v) > others || v.slo.Background && guest != blk.NoVM {
 		return bdedf.Spent
 	}
+	if t.tags[v.id].owed {
+		return bdedf.Behind
+	}
 	return bdedf.Level
 }
 
 // charge moves a VM's tags on for a request that goes. burst is the idle credit
 // that it may still hold, in requests.
-func (t *tagger) charge(now blk.Time, v *vm, r *blk.Request, p price, burst int) {
+func (t *twoPhase) charge(now blk.Time, v *vm, r *blk.Request, p price, burst int) {
 	own, clock := &t.tags[v.id], t.clockOf(v)
 	if !t.continues(v, r) {
 		t.begin(now, v, r)
@@ -166,7 +173,7 @@ func (t *tagger) charge(now blk.Time, v *vm, r *blk.Request, p price, burst int)
 }
 
 // begin starts a batch, in the phase that chose r.
-func (t *tagger) begin(now blk.Time, v *vm, r *blk.Request) {
+func (t *twoPhase) begin(now blk.Time, v *vm, r *blk.Request) {
 	own, clock := &t.tags[v.id], t.clockOf(v)
 	t.batch = batch{vm: v, owed: own.floor <= now}
 	switch {
@@ -180,23 +187,45 @@ func (t *tagger) begin(now blk.Time, v *vm, r *blk.Request) {
 }
 
 // advance moves a VM's share tag on by step, but not to more than lead past the clock.
-func (t *tagger) advance(v *vm, step, lead float64) {
+func (t *twoPhase) advance(v *vm, step, lead float64) {
 	own := &t.tags[v.id]
 	own.share = max(own.share, min(own.share+step, *t.clockOf(v)+lead))
 }
 
 // postpone moves a VM's floor tag on by seconds' worth of service elsewhere.
-func (t *tagger) postpone(now blk.Time, v *vm, seconds float64) {
+func (t *twoPhase) postpone(now blk.Time, v *vm, seconds float64) {
 	if own := &t.tags[v.id]; own.floor < now.Add(floorAdvance) {
 		room := now.Add(floorAdvance).Sub(own.floor)
 		own.floor = own.floor.Add(time.Duration(max(0, min(seconds*float64(time.Second), float64(room)))))
 	}
 }
 
+// delay returns the longest that v's requests may take if it is to reach its
+// floor. Tags order only what waits here, and a VM whose few requests are all at the
+// device has none waiting: by Little's law its rate is then its depth over their latency.
+func (t *twoPhase) delay(v *vm) time.Duration {
+	cost, size := v.usage.typical(&t.level.disk.Model)
+	floor := float64(v.usage.owedHere(&v.slo, size))
+	if t.tags[v.id].floor == blk.Never || floor == 0 || !v.usage.loop.Closed() {
+		return noTarget
+	}
+	least := t.level.serviceTime(v)
+	if t.level.disk.Model.Position() > 0 {
+		least = max(least, arrayCommands*cost)
+	}
+	return max(least, time.Duration(min(v.usage.depth()/floor, noTarget.Seconds())*float64(time.Second)))
+}
+
 // tick shifts all tags alike, so that the clocks stay near zero and the frontier near now.
-func (t *tagger) tick(now blk.Time, _ time.Duration, _ *Pace) {
+func (t *twoPhase) tick(now blk.Time, _ time.Duration, pace *Pace) {
+	// An arm is held for such a VM instead, which leaves turns their length.
+	if t.level.disk.seek() == 0 {
+		for _, v := range t.level.active {
+			pace.Tolerance = min(pace.Tolerance, t.delay(v))
+		}
+	}
 	t.catchUp(now)
-	forgiven := max(0, now.Sub(t.frontier)-floorArrears)
+	forgiven := max(0, now.Sub(t.frontier)-floorBacklog)
 	for _, v := range t.level.vms {
 		if v == nil {
 			continue

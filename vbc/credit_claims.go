@@ -14,7 +14,7 @@ const (
 	floorTier      tier = iota // B
 	backgroundTier             // the background share
 	latencyTier                // what it takes beyond B to meet L
-	comfortTier                // and to keep the slowest requests near L too
+	tailTier                   // and to keep the slowest requests near L too
 	tiers
 )
 
@@ -24,7 +24,7 @@ const (
 	grantable blk.Share = 0.99
 	// grantableOverbooked is less, so that VMs within their share are not kept waiting.
 	grantableOverbooked blk.Share = 0.97
-	// slack is the part that is not granted for comfort alone.
+	// slack is the part that is not granted for tails alone.
 	slack blk.Share = 0.1
 	// nearMiss is how far beyond the room that is left a claim is still worth
 	// granting in part. A queue too deep for its L earns nothing by it.
@@ -56,7 +56,7 @@ func grant(claims []claim) (room blk.Share) {
 		return fill(claims, grantableOverbooked, func(c *claim) blk.Share {
 			// A VM near its share must not lose it through one burst.
 			if c.need() <= 2*c.fair {
-				return max(c.needs[floorTier], min(c.fair, c.need()+c.needs[comfortTier]))
+				return max(c.needs[floorTier], min(c.fair, c.need()+c.needs[tailTier]))
 			}
 			return c.needs[floorTier]
 		})
@@ -64,14 +64,14 @@ func grant(claims []claim) (room blk.Share) {
 	var free blk.Share
 	room = grantable
 	for t := range tiers {
-		if t == comfortTier {
+		if t == tailTier {
 			// Deadlines keep their meaning only while some time is owed to nobody.
 			free = min(room, slack)
 			room -= free
 		}
 		before := room
 		room = fill(claims, room, func(c *claim) blk.Share {
-			hopeless := c.needs[t] > before+nearMiss || t == comfortTier && c.granted < c.need()*0.999
+			hopeless := c.needs[t] > before+nearMiss || t == tailTier && c.granted < c.need()*0.999
 			if t >= latencyTier && hopeless {
 				return 0
 			}

@@ -12,12 +12,13 @@ import (
 // paperBeta is the interval factor that the paper settles on.
 const paperBeta = 32
 
-// rounds is the policy credit-paper: a credit is a request, and all VMs are
+// paper is the policy credit-paper: a credit is a request, and all VMs are
 // replenished together. Background work passes unmetered, for level two to defer.
-type rounds struct {
+type paper struct {
 	unmetered
 	level *Level
 
+	rounds  perVM[round]
 	members []*vm
 	credits []int // each member's for a round: the a of Eq. 1
 	left    int   // of all of them
@@ -28,37 +29,37 @@ type rounds struct {
 // round is a VM's part in the present round.
 type round struct {
 	left    int
-	started usageMark
+	started totals
 }
 
-// usageMark is a VM's totals at one time.
-type usageMark struct {
-	requests int64
-	latency  time.Duration
+func (p *paper) changed(_ blk.Time, v *vm) {
+	*p.rounds.at(v.id), p.stale = round{}, true
 }
 
-func (p *rounds) changed(blk.Time, *vm) { p.stale = true }
-func (p *rounds) removed(blk.Time)      { p.stale = true }
+func (p *paper) removed(blk.Time, blk.VMID) { p.stale = true }
 
-func (p *rounds) due(_ blk.Time, v *vm) blk.Time {
-	if v.account.round.left > 0 || v.slo.Background {
+// anticipates is as printed: the paper waits for any VM that has credits.
+func (p *paper) anticipates(*vm) bool { return true }
+
+func (p *paper) due(_ blk.Time, v *vm) blk.Time {
+	if p.rounds[v.id].left > 0 || v.slo.Background {
 		return always
 	}
 	return blk.Never
 }
 
-func (p *rounds) standing(now blk.Time, v *vm) bdedf.Standing {
+func (p *paper) standing(now blk.Time, v *vm) bdedf.Standing {
 	if p.due(now, v) == blk.Never {
 		return bdedf.Spent
 	}
 	return bdedf.Level
 }
 
-func (p *rounds) release(now blk.Time, v *vm, _ *blk.Request) {
-	if v.slo.Background || v.account.round.left == 0 {
+func (p *paper) release(now blk.Time, v *vm, _ *blk.Request) {
+	if v.slo.Background || p.rounds[v.id].left == 0 {
 		return
 	}
-	v.account.round.left--
+	p.rounds[v.id].left--
 	if p.left--; p.left == 0 {
 		p.replenish(now) // the first event: all credits are used up
 	}
@@ -66,7 +67,7 @@ func (p *rounds) release(now blk.Time, v *vm, _ *blk.Request) {
 
 // idle is the second event. As printed it needs every queue to be empty, which
 // lets a VM with credits and nothing to send stop all the others.
-func (p *rounds) idle(now blk.Time) bool {
+func (p *paper) idle(now blk.Time) bool {
 	spent := false
 	for _, v := range p.level.active {
 		if v.released > 0 && !v.slo.Background {
@@ -81,13 +82,13 @@ func (p *rounds) idle(now blk.Time) bool {
 }
 
 // tick is the third event.
-func (p *rounds) tick(now blk.Time, _ time.Duration, _ *Pace) {
+func (p *paper) tick(now blk.Time, _ time.Duration, _ *Pace) {
 	if p.stale {
 		p.replenish(now)
 	}
 }
 
-func (p *rounds) replenish(now blk.Time) {
+func (p *paper) replenish(now blk.Time) {
 	beta := cmp.Or(p.level.config.Beta, paperBeta)
 	if p.stale {
 		p.credits = feedback.Credits(feedback.Proportions(p.enroll()), beta, p.maxInterval(beta))
@@ -96,14 +97,14 @@ func (p *rounds) replenish(now blk.Time) {
 	}
 	p.began, p.left, p.stale = now, 0, false
 	for i, v := range p.members {
-		v.account.round = round{left: p.credits[i], started: v.usage.total}
+		p.rounds[v.id] = round{left: p.credits[i], started: v.usage.total}
 		p.left += p.credits[i]
 		p.level.place(now, v)
 	}
 }
 
 // enroll lists the VMs that take part, and returns their floors.
-func (p *rounds) enroll() (floors []blk.IOPS) {
+func (p *paper) enroll() (floors []blk.IOPS) {
 	p.members = nil
 	for _, v := range p.level.vms {
 		if v != nil && !v.slo.Background {
@@ -115,7 +116,7 @@ func (p *rounds) enroll() (floors []blk.IOPS) {
 
 // maxInterval is Eq. 4's bound on a round, which the paper calls the disk's
 // capacity: here the requests that are promised in a second.
-func (p *rounds) maxInterval(beta int) float64 {
+func (p *paper) maxInterval(beta int) float64 {
 	var promised float64
 	for _, v := range p.members {
 		promised += float64(cmp.Or(v.slo.IOPS, blk.IOPS(beta)))
@@ -124,10 +125,10 @@ func (p *rounds) maxInterval(beta int) float64 {
 }
 
 // indicators returns Eq. 2 for the round that ends. A VM that sent nothing is on target.
-func (p *rounds) indicators(now blk.Time) []float64 {
+func (p *paper) indicators(now blk.Time) []float64 {
 	indicators := make([]float64, len(p.members))
 	for i, v := range p.members {
-		before := v.account.round.started
+		before := p.rounds[v.id].started
 		if n := v.usage.total.requests - before.requests; n > 0 && now > p.began {
 			indicators[i] = feedback.Indicator(v.slo.IOPS, v.slo.Latency, feedback.Achieved{
 				IOPS:    blk.IOPS(float64(n) / now.Sub(p.began).Seconds()),
