@@ -57,5 +57,5 @@ issues:
   max-same-issues: 0
 
 run:
-  build-tags: [ceph]
+  build-tags: [ceph, xen, migration, qcow2]
   allow-serial-runners: true

@@ -9,6 +9,10 @@ description: |-
   disk scheduler for hosts that run virtual machines
   Flubber serves guest disks over vhost-user-blk and NBD, and shares each
   physical disk so that every guest gets the throughput and latency set for it.
+recommends:
+  - qemu-utils # for qcow2 images
+suggests:
+  - libvirt-clients # for flubberctl adopt
 contents:
   - src: ${STAGE}/usr
     dst: /usr

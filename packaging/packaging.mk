@@ -37,7 +37,7 @@ install: $(if $(have_go),build) ## install under PREFIX (/usr/local), within DES
 	$(call put,$(flubberctl) completion fish,644,$(completion_fish))
 	$(call put,$(flubberctl) completion zsh,644,$(completion_zsh))
 	install -d '$(DESTDIR)$(docdir)'
-	umask 022 && cp -R --parents --no-preserve=mode README.md docs etc/flubber.toml etc/prometheus etc/scenarios '$(DESTDIR)$(docdir)'
+	umask 022 && cp -R --parents --no-preserve=mode README.md CONTRIBUTING.md docs etc/flubber.toml etc/prometheus etc/scenarios '$(DESTDIR)$(docdir)'
 
 uninstall: ## remove what install put there, but for the config
 	rm -f $(foreach path,$(bindir)/flubberd $(bindir)/flubberctl $(unit) $(xen_script) $(mandir)/flubberd.8 \

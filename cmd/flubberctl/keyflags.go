@@ -1,13 +1,17 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"flubber/internal/config"
+	"flubber/internal/daemon/config"
+	"flubber/internal/units"
 )
 
 // keyFlag is a config key as a flag, so that both take the same values.
@@ -32,7 +36,7 @@ func addKeyFlags[T any](cmd *cobra.Command, keys []config.Key[T], into *T) {
 	flags := cmd.Flags()
 	flags.SortFlags = false
 	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
-		return pflag.NormalizedName(strings.ReplaceAll(name, "_", "-"))
+		return pflag.NormalizedName(flagName(name))
 	})
 	for _, key := range keys {
 		flag := flags.VarPF(keyFlag[T]{key, into}, key.Name, "", key.Help)
@@ -40,17 +44,37 @@ func addKeyFlags[T any](cmd *cobra.Command, keys []config.Key[T], into *T) {
 			flag.NoOptDefVal = "true"
 		}
 	}
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return explainFlag(err, config.Names(keys)) })
 }
 
-// completeFirst completes a command's first argument from names that the daemon gives.
-func completeFirst(names func(*cobra.Command) []string) cobra.CompletionFunc {
-	return func(cmd *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
-		if len(args) > 0 {
-			return nil, cobra.ShellCompDirectiveNoFileComp
-		}
-		return names(cmd), cobra.ShellCompDirectiveNoFileComp
+// explainFlag adds to an unknown flag the one that was probably meant.
+func explainFlag(err error, keys []string) error {
+	unknown, isUnknown := errors.AsType[*pflag.NotExistError](err)
+	if !isUnknown {
+		return err
 	}
+	name := unknown.GetSpecifiedName()
+	if key := config.SLOKey(name); key != "" && !slices.Contains(keys, key) {
+		return fmt.Errorf(`%w: an SLO belongs to a VM, so use "flubberctl slo set VM --%s"`, err, flagName(key))
+	} else if key := config.Meant(name, keys); key != "" {
+		return fmt.Errorf("%w: did you mean --%s?", err, flagName(key))
+	}
+	return err
 }
+
+func flagName(key string) string { return strings.ReplaceAll(key, "_", "-") }
+
+// durationFlag takes a time as the config does.
+type durationFlag struct{ into *time.Duration }
+
+func (f durationFlag) Set(text string) (err error) {
+	*f.into, err = units.ParseDuration(text)
+	return err
+}
+
+func (f durationFlag) String() string { return f.into.String() }
+
+func (durationFlag) Type() string { return "time" }
 
 // arguments accepts from one to most arguments, and otherwise shows the ones to give.
 func arguments(most int) cobra.PositionalArgs {

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flubber/internal/cli"
-	"flubber/internal/config"
-	"flubber/internal/control"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/operator/cli"
 )
 
 // options are the flags that every command takes.
@@ -36,12 +36,18 @@ func newRoot() *cobra.Command {
 		newTopCommand(o),
 		newSLOCommand(o),
 		newVolumeCommand(o),
+		newBackupCommand(o),
+		newRestoreCommand(o),
+		newCheckpointCommand(o),
+		newReloadCommand(o),
 		newTraceCommand(o),
 		newSimulateCommand(o),
 		newAttachCommand(o),
+		newAdoptCommand(o),
 		newManualCommand(),
 		newXenCommand(o),
 	)
+	o.completeFlags(root)
 	return root
 }
 

@@ -2,14 +2,15 @@ package main
 
 import (
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 )
 
-// meter shows on standard error how far long work has come. A terminal gets one
-// line that changes, and anything else a line now and then.
+// meter shows on standard error how far long work has come. A terminal gets a
+// bar, and anything else a line now and then.
 type meter struct {
 	cmd      *cobra.Command
 	what     string
@@ -26,7 +27,8 @@ func (m *meter) show(done float64) {
 	switch percent := int(100 * min(done, 1)); {
 	case now.Before(m.next):
 	case m.terminal:
-		m.cmd.PrintErrf("\r%s: %d%%", m.what, percent)
+		const width = 20
+		m.cmd.PrintErrf("\r[%-*s] %3d%% %s\x1b[K", width, strings.Repeat("=", percent*width/100), percent, m.what)
 		m.next = now.Add(200 * time.Millisecond)
 	default:
 		m.cmd.PrintErrf("%s: %d%%\n", m.what, percent)

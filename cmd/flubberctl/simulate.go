@@ -5,9 +5,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flubber/internal/cli"
-	"flubber/internal/report"
-	"flubber/internal/scenario"
+	"flubber/internal/operator/cli"
+	"flubber/internal/operator/report"
+	"flubber/internal/sim/scenario"
 )
 
 const simulateHelp = `Show what each policy would give some VMs on a modelled disk.
@@ -17,11 +17,11 @@ same file always gives the same figures. A SCENARIO holds the config's [vm]
 tables, a workload for each VM, and one disk:
 
   [disk.sata]
-  model = "hdd"          # or hdd-ncq, hdd-cache, ssd
+  model = "hdd"          # or ssd, array, flash, network and more
 
   [vm.db]
   iops = 120
-  latency = "60ms"
+  latency = "60ms"       # or p99_latency, or both
 
   [workload.db]
   block_size = "16KiB"

@@ -6,14 +6,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flubber/internal/cli"
-	"flubber/internal/top"
+	"flubber/internal/operator/cli"
+	"flubber/internal/operator/top"
 )
 
 const leastInterval = 100 * time.Millisecond
 
 func newTopCommand(o *options) *cobra.Command {
-	var interval time.Duration
+	interval := time.Second
 	cmd := &cobra.Command{
 		Use:   "top",
 		Short: "Watch each disk and VM: target beside actual, and why a target is missed",
@@ -21,8 +21,8 @@ func newTopCommand(o *options) *cobra.Command {
 
 Each SLO column is the target for the column before it. MEAN is the mean
 latency, which is QUEUE, the wait in the scheduler, plus DEV, the time at the
-device. DISK is the VM's share of the disk's time. MISS says why a target is
-missed.
+device. P99 is the latency that 99 requests in 100 stay within. DISK is the VM's
+share of the disk's time. MISS says why a target is missed.
 
 Into a pipe or a file, or with --json, it prints once and ends.`,
 		Args: cobra.NoArgs,
@@ -40,6 +40,6 @@ Into a pipe or a file, or with --json, it prints once and ends.`,
 			return show(cmd, o, status, top.Print)
 		},
 	}
-	cmd.Flags().DurationVar(&interval, "interval", time.Second, "time between updates")
+	cmd.Flags().Var(durationFlag{&interval}, "interval", "time between updates")
 	return cmd
 }

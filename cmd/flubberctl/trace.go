@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flubber/internal/cli"
-	"flubber/internal/trace"
+	"flubber/internal/operator/cli"
+	"flubber/internal/operator/trace"
 )
 
 func newTraceCommand(o *options) *cobra.Command {
@@ -24,10 +24,11 @@ func newTraceCommand(o *options) *cobra.Command {
 type recording struct {
 	disk, prefix string
 	duration     time.Duration
+	force        bool
 }
 
 func newTraceRecordCommand(o *options) *cobra.Command {
-	var r recording
+	r := recording{duration: 10 * time.Second}
 	cmd := &cobra.Command{
 		Use:   "record -o PREFIX",
 		Short: "Record a disk's requests into PREFIX.blktrace.0",
@@ -52,9 +53,10 @@ early and keeps it.`,
 			return show(cmd, o, saved, printSaved)
 		},
 	}
-	cmd.Flags().DurationVar(&r.duration, "duration", 10*time.Second, "how long to record")
+	cmd.Flags().Var(durationFlag{&r.duration}, "duration", "how long to record")
 	cmd.Flags().StringVarP(&r.prefix, "output", "o", "", "write `PREFIX`.blktrace.0")
 	cmd.Flags().StringVar(&r.disk, "disk", "", "the disk's `NAME`, where there are several")
+	cmd.Flags().BoolVar(&r.force, "force", false, "replace an earlier trace of that name")
 	return cmd
 }
 
@@ -62,6 +64,9 @@ func (r recording) run(cmd *cobra.Command, o *options) (trace.Saved, error) {
 	other := trace.FileName(r.prefix, 1)
 	if _, err := os.Stat(other); err == nil {
 		return trace.Saved{}, fmt.Errorf("%s exists and would be read as part of this trace; choose another prefix", other)
+	}
+	if info, err := os.Stat(trace.FileName(r.prefix, 0)); err == nil && info.Size() > 0 && !r.force {
+		return trace.Saved{}, fmt.Errorf("%s exists: choose another prefix, or replace it with --force", trace.FileName(r.prefix, 0))
 	}
 	query := url.Values{"disk": {r.disk}, "duration": {r.duration.String()}}
 	response, err := o.client().Do(cmd.Context(), http.MethodGet, "/v1/trace?"+query.Encode(), nil)

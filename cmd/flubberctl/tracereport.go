@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"flubber/internal/cli"
-	"flubber/internal/report"
-	"flubber/internal/trace"
+	"flubber/internal/operator/cli"
+	"flubber/internal/operator/report"
+	"flubber/internal/operator/trace"
 )
 
 // traceReport is the JSON of trace report.
@@ -24,9 +24,10 @@ func newTraceReportCommand(o *options) *cobra.Command {
 		Short: "Sum up traces: seek distances, waits, and each VM's throughput and latency",
 		Long: `Sum up traces: seek distances, waits, and each VM's throughput and latency.
 
-A FILE comes from trace record, from blktrace or from blkparse -d. PREFIX, or
-any one of PREFIX.blktrace.N, stands for all those files, and - for standard
-input. Several traces are set side by side. No daemon is needed.`,
+A FILE comes from trace record, blktrace, blkparse (its text or its dump) or
+fio's --write_iolog. PREFIX, or any one of PREFIX.blktrace.N, stands for all
+those files, and - for standard input. Several traces are set side by side. No
+daemon is needed.`,
 		Example: "  flubberctl trace report before after --html compared.html",
 		Args:    cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -12,18 +12,18 @@ import (
 	"github.com/spf13/cobra"
 
 	"flubber/blk"
-	"flubber/internal/cli"
-	"flubber/internal/columns"
-	"flubber/internal/config"
-	"flubber/internal/control"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/operator/cli"
+	"flubber/internal/operator/columns"
 	"flubber/internal/units"
 )
 
 const noVolumes = `There are no volumes. Add one to the config file, or with "flubberctl volume add".`
 
 func newVolumeCommand(o *options) *cobra.Command {
-	cmd := &cobra.Command{Use: "volume", Short: "Add, remove, resize and list volumes"}
-	cmd.AddCommand(newVolumeAddCommand(o), newVolumeRemoveCommand(o), newVolumeResizeCommand(o), newVolumeListCommand(o))
+	cmd := &cobra.Command{Use: "volume", Short: "Add, remove, resize, accept and list volumes"}
+	cmd.AddCommand(newVolumeAddCommand(o), newVolumeRemoveCommand(o), newVolumeResizeCommand(o), newVolumeAcceptCommand(o), newVolumeListCommand(o))
 	return cmd
 }
 
@@ -52,6 +52,8 @@ volume of the config file that was removed.`,
 			if err != nil {
 				return err
 			}
+			status, _ := o.client().VMStatus(cmd.Context(), added.VM) // the volume is added even if this fails
+			warn(cmd, status.Warnings)
 			return show(cmd, o, added, func(w io.Writer, v control.Volume) error {
 				return printLines(w, []string{
 					fmt.Sprintf("%s: %s for VM %s on disk %s", v.Name, sizeOf(v), v.VM, v.Disk),
@@ -148,6 +150,29 @@ func wantedSize(ctx context.Context, client *control.Client, volume, text string
 	return size, nil
 }
 
+func newVolumeAcceptCommand(o *options) *cobra.Command {
+	return &cobra.Command{
+		Use:   "accept NAME",
+		Short: "Serve what is at a volume's path now, also to a running guest",
+		Long: `Serve what is at a volume's path now, also to a running guest.
+
+This is for a volume whose image was replaced or truncated, or whose flushes
+fail. A running guest is not told, and what it has cached may not fit the disk:
+unless the new file is a true copy, stop the guest instead.`,
+		Args:              arguments(1),
+		ValidArgsFunction: completeFirst(o.volumeNames),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			accepted, err := o.client().AcceptVolume(cmd.Context(), args[0])
+			if err != nil {
+				return err
+			}
+			return show(cmd, o, accepted, func(w io.Writer, v control.Volume) error {
+				return printLines(w, []string{fmt.Sprintf("%s: serving %s from %s", v.Name, sizeOf(v), v.Path)})
+			})
+		},
+	}
+}
+
 func newVolumeListCommand(o *options) *cobra.Command {
 	return &cobra.Command{
 		Use:   "list",
@@ -163,17 +188,16 @@ func newVolumeListCommand(o *options) *cobra.Command {
 	}
 }
 
-func (o *options) volumeNames(cmd *cobra.Command) (names []string) {
-	volumes, _ := o.client().Volumes(cmd.Context()) // with no daemon there is nothing to offer
-	for _, v := range volumes {
-		names = append(names, v.Name)
-	}
-	return names
-}
-
 func printVolumes(w io.Writer, volumes []control.Volume) error {
 	if len(volumes) == 0 {
 		return printLines(w, []string{noVolumes})
+	}
+	return printLines(w, volumeLines(volumes))
+}
+
+func volumeLines(volumes []control.Volume) []string {
+	if len(volumes) == 0 {
+		return nil
 	}
 	rows := [][]string{{"VOLUME", "VM", "DISK", "SIZE", "ACCESS", "STATE", "FROM", "PATH"}}
 	var failures []string
@@ -182,10 +206,16 @@ func printVolumes(w io.Writer, volumes []control.Volume) error {
 		if v.ReadOnly {
 			access = "ro"
 		}
-		if v.Error != "" {
+		switch {
+		case v.Error != "":
 			state, failures = "down", append(failures, v.Name+" is down: "+v.Error)
-		} else if v.Attached {
+		case v.Failure() != "":
+			state = string(v.Failure())
+		case v.Attached:
 			state = "attached"
+		}
+		for _, p := range v.Problems {
+			failures = append(failures, v.Name+": "+p.Message)
 		}
 		if v.Added {
 			from = "flubberctl"
@@ -197,7 +227,7 @@ func printVolumes(w io.Writer, volumes []control.Volume) error {
 	}
 	aligns := make([]columns.Align, len(rows[0]))
 	aligns[slices.Index(rows[0], "SIZE")] = columns.Right
-	return printLines(w, append(columns.Lines(rows, 2, aligns...), failures...))
+	return append(columns.Lines(rows, 2, aligns...), failures...)
 }
 
 func sizeOf(v control.Volume) string { return units.FormatBytes(blk.Bytes(v.SizeBytes)) }

@@ -13,11 +13,11 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
-	"flubber/internal/cli"
-	"flubber/internal/config"
 	"flubber/internal/daemon"
-	"flubber/internal/demo"
-	"flubber/internal/logging"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/logging"
+	"flubber/internal/operator/cli"
+	"flubber/internal/operator/demo"
 )
 
 func main() { os.Exit(cli.Run(newRoot())) }

@@ -21,7 +21,20 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: Volume {{ $labels.volume }} is not being served; flubberctl status says why.
+          summary: Volume {{ $labels.volume }} is not being served, or its requests fail; flubberctl status says why.
+
+      - alert: FlubberVolumeFailing
+        expr: flubber_volume_problem{severity="failing"} == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "Requests to volume {{ $labels.volume }} fail or wait: {{ $labels.problem }}. flubberctl status gives the fix."
+
+      - alert: FlubberVolumeAtRisk
+        expr: flubber_volume_problem{severity="warning"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Volume {{ $labels.volume }} is at risk: {{ $labels.problem }}. flubberctl status gives the fix."
 
       - alert: FlubberIOErrors
         expr: increase(flubber_vm_errors_total[5m]) > 0
@@ -53,6 +66,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The mean latency of {{ $labels.vm }} is {{ $value | humanizeDuration }}, above its target.
+
+      # The histogram's buckets double, which is too coarse to hold against a target.
+      - alert: FlubberP99AboveTarget
+        expr: quantile_over_time(0.5, flubber_vm_p99_latency_seconds[5m]) > 1.1 * flubber_vm_target_p99_latency_seconds
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The p99 latency of {{ $labels.vm }} is {{ $value | humanizeDuration }}, above its target.
 
       - alert: FlubberDiskOverbooked
         expr: flubber_disk_promised_ratio > 1

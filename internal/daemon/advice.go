@@ -1,15 +1,17 @@
 package daemon
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/diskmodel"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/sim/diskmodel"
+	"flubber/internal/storage/device"
 	"flubber/internal/units"
 	"flubber/tapdisk"
 )
@@ -21,22 +23,31 @@ const (
 	longStall = 5 * time.Second
 )
 
-// advise puts the reason for a miss into words, with the mend.
+// advise puts the reason for a miss into words, with the fix.
 func advise(p part) string {
 	switch p.Miss {
 	case tapdisk.Overbooked:
 		return fmt.Sprintf("disk %s is overbooked, as the targets need more than it has (the floors alone take %s): "+
 			"lower some, move a volume, or raise this VM's weight", p.disk, units.FormatShare(p.diskPromised))
 	case tapdisk.Capped:
-		return "it is capped: raise its max_iops or max_bandwidth, or have the guest send less"
+		return "it is capped: raise its max_iops, max_bandwidth or caps on reads or writes, or have the guest send less"
 	case tapdisk.DeepQueue:
-		return fmt.Sprintf("its own queue is too deep, with %d requests waiting behind each other: "+
-			"raise its floor or its latency, or lower the guest's queue depth", p.Pending)
+		return fmt.Sprintf("its own queue is too deep, with %.0f requests waiting behind each other: "+
+			"raise its floor or its latency, or lower the guest's queue depth", p.Depth)
 	case tapdisk.BelowDevice:
 		return fmt.Sprintf("the target is below the device's latency, as disk %s alone takes %s for a request: "+
 			"relax the target, or use a faster disk", p.disk, units.FormatDuration(p.Recent.DeviceTime))
 	case tapdisk.SlowDevice:
 		return fmt.Sprintf("the device is slower than it was: look for other users of disk %s, a rebuild, or a failing drive", p.disk)
+	case tapdisk.Neighbour:
+		return fmt.Sprintf("the work of %s on disk %s delays it: if that lasts, lower that one's targets, cap it, or move one of the two", p.cause, p.disk)
+	case tapdisk.Starved:
+		why := "it sends more than the disk can do"
+		if p.cause != "" {
+			why = "the disk's time goes to " + p.cause
+		}
+		return fmt.Sprintf("its requests take %s, as %s: give it a floor or a latency target, or have the guest queue less",
+			units.FormatDuration(p.Recent.Latency), why)
 	}
 	return string(p.Miss)
 }
@@ -57,11 +68,20 @@ func (w view) troubles(status control.Status) (troubles []trouble) {
 	add := func(subject, format string, args ...any) {
 		troubles = append(troubles, trouble{subject, subject + fmt.Sprintf(format, args...)})
 	}
+	for _, k := range w.disks {
+		if k.area != nil {
+			add("disk "+k.name+" is shared by latency alone", ", without its shared_area %v", k.area)
+		}
+	}
 	for _, k := range status.Disks {
 		if stalled := control.Duration(k.StalledSeconds); !k.Responding {
 			add("disk "+k.Name+" is not responding", ": its figures are missing, and its guests may be waiting")
 		} else if stalled > longStall {
 			add("disk "+k.Name+" is stalled", ": it has finished nothing for %s; look at the device and the kernel's log", units.FormatDuration(stalled))
+		}
+		if other := w.twinOf(k.Name); other != "" {
+			add("disk "+k.Name+" is a second scheduler beside "+other, ", on the same physical disk, and neither sees the other's load: "+
+				"add its volumes again with the disk %s, or write an empty [disk.%s] table if that is meant", other, k.Name)
 		}
 		if k.Promised > 1 {
 			add("disk "+k.Name+" is overbooked", ": %s of it is promised; lower some floors, or move a volume", units.FormatShare(blk.Share(k.Promised)))
@@ -83,6 +103,27 @@ func (w view) troubles(status control.Status) (troubles []trouble) {
 		}
 	}
 	return troubles
+}
+
+// twinOf returns the disk that was probably meant where a volume's disk key made
+// this one. Of two that only such keys name, the later is taken for the slip.
+func (w view) twinOf(name string) string {
+	byKeyAlone := func(k diskView) bool {
+		_, declared := w.config.Disks[k.name]
+		return !declared && !k.found
+	}
+	i := slices.IndexFunc(w.disks, func(k diskView) bool { return k.name == name })
+	if !byKeyAlone(w.disks[i]) {
+		return ""
+	}
+	for j, other := range w.disks {
+		shared := slices.ContainsFunc(other.physical, func(id device.DiskID) bool { return slices.Contains(w.disks[i].physical, id) })
+		meant := !byKeyAlone(other) || cmp.Or(other.started.Compare(w.disks[i].started), j-i) < 0
+		if j != i && shared && meant && (other.model == nil || config.Nearest(name, []string{other.name}) != "") {
+			return other.name
+		}
+	}
+	return ""
 }
 
 // departures lists where what runs is not what the config file says. d.mu is held.

@@ -5,31 +5,27 @@ import (
 	stdlog "log"
 	"net"
 	"net/http"
-	"os"
 	"strings"
 	"time"
 
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/logging"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/logging"
 )
 
 // clientTimeout bounds how long an HTTP client may take over its request's header, or stay idle.
 const clientTimeout = 30 * time.Second
 
 func (d *Daemon) serveAPI() error {
-	path := control.Socket(d.runDir)
-	listener, err := listen(path, ownerOnly)
+	listener, err := d.endpoints.listen(control.Socket(d.runDir), ownerOnly, nil)
 	if err != nil {
 		return err
 	}
 	routes := control.Routes(d)
 	routes.Handle("GET /v1/trace", &recorder{daemon: d})
-	stop := d.serveHTTP(listener, routes)
-	d.entrance.add(func() {
-		_ = os.Remove(path)
-		stop()
-	})
+	routes.HandleFunc("GET "+control.XenRingPath, d.probeXen)
+	control.RouteCheckpoints(routes, d)
+	d.entrance.add(d.serveHTTP(listener, routes))
 	return nil
 }
 
@@ -43,7 +39,7 @@ func (d *Daemon) serveHTTP(listener net.Listener, handler http.Handler) (stop fu
 	}
 	served := spawn(func() { _ = server.Serve(listener) })
 	return func() {
-		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		ctx, cancel := context.WithTimeout(context.Background(), diskTimeout)
 		defer cancel()
 		_ = server.Shutdown(ctx)
 		_ = server.Close()
@@ -54,11 +50,11 @@ func (d *Daemon) serveHTTP(listener net.Listener, handler http.Handler) (stop fu
 // unknown refuses a name, and offers the one that was probably meant.
 func unknown(kind, name string, known []string) error {
 	const mostListed = 10
-	mend := "see flubberctl status"
+	fix := "see flubberctl status"
 	if near := config.Nearest(name, known); near != "" {
-		mend = "did you mean " + near + "?"
+		fix = "did you mean " + near + "?"
 	} else if len(known) > 0 && len(known) <= mostListed {
-		mend = "there is " + strings.Join(known, ", ")
+		fix = "there is " + strings.Join(known, ", ")
 	}
-	return control.Errorf(http.StatusNotFound, "no %s is named %q: %s", kind, name, mend)
+	return control.Errorf(http.StatusNotFound, "no %s is named %q: %s", kind, name, fix)
 }

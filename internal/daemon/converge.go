@@ -3,34 +3,43 @@ package daemon
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
+	"sync"
 	"time"
 
-	"flubber/internal/config"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/reconnect"
+	"flubber/internal/daemon/state"
+	"flubber/internal/serve/nbdserver"
 )
 
 const (
-	tendEvery = 2 * time.Second
+	monitorEvery = 2 * time.Second
 	// saveEvery spaces the writes of a cost model, which changes all the time.
 	saveEvery = time.Minute
 	// repeatAfter is how long a trouble must be absent to be logged again.
 	repeatAfter = time.Minute
 )
 
-// tend does the daemon's periodic work until it closes.
-func (d *Daemon) tend() {
-	ticker := time.NewTicker(tendEvery)
+// monitor does the daemon's periodic work until it closes.
+func (d *Daemon) monitor() {
+	ticker := time.NewTicker(monitorEvery)
 	defer ticker.Stop()
 	seen, saved := recent{}, recent{}
+	var clients clientRecords
 	for {
 		select {
 		case <-d.ctx.Done():
 			return
 		case <-ticker.C:
 		}
-		d.converge(d.ctx, patience)
-		now, view := time.Now(), d.look(d.ctx)
+		d.converge(d.ctx, diskTimeout)
+		d.keepUp()
+		d.checkStorage()
+		d.checkReconnections(&clients)
+		d.checkCheckpoints()
+		now, view := time.Now(), d.glance(d.ctx)
 		seen.expire(now.Add(-repeatAfter))
 		for _, t := range view.troubles(view.status()) {
 			if _, known := seen[t.subject]; !known {
@@ -46,6 +55,42 @@ func (d *Daemon) tend() {
 			}
 		}
 	}
+}
+
+// clientRecords is the directory in which the trackers keep their files.
+type clientRecords struct {
+	mu sync.Mutex
+	dirWatch
+}
+
+func (d *Daemon) checkReconnections(records *clientRecords) {
+	type served struct {
+		tracker *reconnect.Tracker
+		export  *nbdserver.Export
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	all := make([]served, 0, len(d.volumes))
+	for _, v := range d.volumes {
+		if v.export != nil && !v.leaving {
+			all = append(all, served{v.tracker, v.export})
+		}
+	}
+	// run_dir may hang, and reading /proc can wait for a process that is stuck.
+	go func() {
+		if !records.mu.TryLock() {
+			return
+		}
+		changed := records.changed(reconnect.Dir(d.runDir))
+		records.mu.Unlock()
+		sweep(all, func(s served) {
+			if changed {
+				s.tracker.Doubt()
+			}
+			guests, _ := s.export.Clients()
+			s.tracker.Check(guests)
+		})
+	}()
 }
 
 // recent says when things last happened.
@@ -82,11 +127,26 @@ func (d *Daemon) converge(ctx context.Context, limit time.Duration) {
 	}
 }
 
+// wantedVolumes keeps the volumes to serve from one turn of the monitor to the next.
+type wantedVolumes struct {
+	config  *config.Config
+	saved   state.State
+	volumes map[string]config.Volume
+}
+
+// under returns a map that must not be changed.
+func (w *wantedVolumes) under(c *config.Config, s state.State) map[string]config.Volume {
+	if c != w.config || !maps.Equal(s.Added, w.saved.Added) || !maps.Equal(s.Removed, w.saved.Removed) || !maps.Equal(s.Grown, w.saved.Grown) {
+		*w = wantedVolumes{c, s, s.Volumes(c)}
+	}
+	return w.volumes
+}
+
 // retireUnwanted closes the volumes that were changed or dropped, except from under a client.
 func (d *Daemon) retireUnwanted() (retired []*volume) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	wanted := d.state.Get().Volumes(d.config)
+	wanted := d.wanted.under(d.config, d.state.Get())
 	for name, v := range d.volumes {
 		if wanted[name] != v.spec && !v.busy && !v.leaving && !v.inUse() {
 			d.retire(v)
@@ -104,7 +164,7 @@ func (d *Daemon) enlistWanted() (volumes []*volume, specs []config.Volume) {
 		return nil, nil
 	}
 	saved := d.state.Get()
-	for name, spec := range saved.Volumes(d.config) {
+	for name, spec := range d.wanted.under(d.config, saved) {
 		if v := d.volumes[name]; v == nil || v.err != nil && v.settled.happened() && !v.busy && !v.leaving {
 			specs = append(specs, spec)
 		}

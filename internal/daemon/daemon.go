@@ -10,24 +10,27 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
 
-	"flubber/internal/config"
-	"flubber/internal/logging"
-	"flubber/internal/nbd"
-	"flubber/internal/nbddev"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/logging"
+	"flubber/internal/daemon/state"
+	"flubber/internal/serve/blkif"
+	"flubber/internal/serve/nbddev"
+	"flubber/internal/serve/nbdserver"
+	"flubber/internal/storage/checkpoint"
+	"flubber/internal/storage/topology"
 	"flubber/tapdisk"
 )
 
 const (
-	// patience is how long the daemon waits for a disk before it goes on without it.
-	patience = 750 * time.Millisecond
+	// diskTimeout is how long the daemon waits for a disk before it goes on without it.
+	diskTimeout = 750 * time.Millisecond
 	// restartWait is how long a restart puts off being ready for a volume that is slow to open.
 	restartWait = 3 * time.Second
 	// commandTimeout is how long a command that needs a disk waits for it.
@@ -38,27 +41,37 @@ const (
 
 // Daemon is a running flubberd.
 type Daemon struct {
-	log    zerolog.Logger
-	runDir string
-	state  *state.File[state.State]
-	models *state.File[state.Models]
-	nbd    *nbd.Server
-	keeper *nbddev.Keeper
+	log        zerolog.Logger
+	runDir     string
+	stateDir   string
+	state      *state.File[state.State]
+	models     *state.File[state.Models]
+	nbd        *nbdserver.Server
+	nbdDevices *nbddev.Reconnector
+	xen        *blkif.Backend
 
-	ctx      context.Context // ends when the daemon begins to close
-	cancel   context.CancelFunc
-	tending  sync.WaitGroup
-	entrance cleanups // the ways in, which close before the volumes
-	locks    cleanups
+	ctx        context.Context // ends when the daemon begins to close
+	cancel     context.CancelFunc
+	monitoring sync.WaitGroup
+	entrance   cleanups // the ways in, which close before the volumes
+	locks      cleanups
 
-	network network
+	runLock, stateLock *dirLock
+	endpoints          endpoints
+	chores             [3]sync.Mutex // held while one of keepUp's runs
+
+	network   network
+	reloading sync.Mutex                     // a signal and a command may both ask for a reload
+	scratch   atomic.Pointer[config.Scratch] // of config, for writes that must not wait for mu
 
 	mu          sync.Mutex // never held while waiting for a disk or its thread
 	config      *config.Config
 	reloadError error
+	wanted      wantedVolumes
 	volumes     map[string]*volume
 	disks       map[string]*disk
 	accounts    map[string]*account // by VM
+	groups      map[topology.Object]*checkpoint.Group
 }
 
 // account is shared by all of a VM's volumes.
@@ -74,14 +87,17 @@ type account struct {
 // a volume is reported and tried again.
 func Start(ctx context.Context, c *config.Config, log zerolog.Logger) (*Daemon, error) {
 	d := &Daemon{
-		log: log, runDir: c.RunDir, config: c, nbd: nbd.NewServer(logging.Limit(log)),
+		log: log, runDir: c.RunDir, stateDir: c.StateDir, config: c, nbd: nbdserver.NewServer(logging.Limit(log)),
 		volumes: map[string]*volume{}, disks: map[string]*disk{}, accounts: map[string]*account{},
+		groups: map[topology.Object]*checkpoint.Group{},
 	}
+	d.scratch.Store(&c.Scratch)
+	d.endpoints.byPath, d.nbd.Prepare = map[string]*endpoint{}, d.prepareExport
 	d.ctx, d.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	if err := d.start(ctx, c); err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
-	d.tending.Go(d.tend)
+	d.monitoring.Go(d.monitor)
 	return d, nil
 }
 
@@ -99,8 +115,11 @@ func (d *Daemon) start(ctx context.Context, c *config.Config) (err error) {
 	if err := raiseFileLimit(); err != nil {
 		d.log.Warn().Err(err).Msg("cannot raise the limit on open files")
 	}
-	d.keeper = nbddev.Keep(nbdDir(c.RunDir), logging.Limit(d.log))
-	d.entrance.add(d.keeper.Close)
+	d.nbdDevices = nbddev.NewReconnector(nbdDir(c.RunDir), logging.Limit(d.log))
+	d.entrance.add(d.nbdDevices.Close)
+	if err := d.startXen(); err != nil {
+		return err
+	}
 
 	if d.servedBefore(c) {
 		d.startAgain(ctx, c)
@@ -166,16 +185,12 @@ func (d *Daemon) failures(c *config.Config) error {
 }
 
 func (d *Daemon) serveBackground() error {
-	path := config.BackgroundSocket(d.runDir)
-	listener, err := listen(path, ownerOnly)
+	listener, err := d.endpoints.listen(config.BackgroundSocket(d.runDir), ownerOnly, nil)
 	if err != nil {
 		return err
 	}
 	go d.nbd.ServeBackground(listener)
-	d.entrance.add(func() {
-		_ = os.Remove(path)
-		_ = listener.Close()
-	})
+	d.entrance.add(listener.stop)
 	return nil
 }
 
@@ -195,6 +210,7 @@ func (d *Daemon) Close() error {
 
 	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
 	defer cancel()
+	began := time.Now()
 	var failures []error
 	briefly, cancelBriefly := context.WithTimeout(ctx, restartWait)
 	defer cancelBriefly()
@@ -202,13 +218,11 @@ func (d *Daemon) Close() error {
 		if !await(briefly, v.settled) {
 			continue // it hangs in opening, so it has no guest's data to lose
 		}
-		if !await(ctx, v.gone) {
-			failures = append(failures, fmt.Errorf("volume %s: its disk did not finish within %v", v.name, drainTimeout))
-		} else if v.closeErr != nil {
-			failures = append(failures, fmt.Errorf("volume %s: %w", v.name, v.closeErr))
+		if err := v.awaitClosed(ctx, began); err != nil {
+			failures = append(failures, fmt.Errorf("volume %s: %w", v.name, err))
 		}
 	}
-	await(ctx, spawn(d.tending.Wait))
+	await(ctx, spawn(d.monitoring.Wait))
 	d.locks.run()
 	return errors.Join(failures...)
 }

@@ -15,10 +15,10 @@ import (
 	"go.uber.org/goleak"
 
 	"flubber/blk"
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/frontend"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/state"
+	"flubber/internal/serve/vhost/frontend"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -8,22 +8,26 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"flubber/blk"
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/device"
-	"flubber/internal/diskmodel"
-	"flubber/internal/logging"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/logging"
+	"flubber/internal/daemon/state"
+	"flubber/internal/operator/suggest"
+	"flubber/internal/sim/diskmodel"
+	"flubber/internal/storage/device"
 	"flubber/tapdisk"
 )
 
 // disk is one scheduler, its thread and its I/O. It lasts while it has volumes.
 type disk struct {
 	name       string
-	found      bool            // no volume's disk key named it
-	dev        uint64          // its device number, if it has one
+	found      bool   // no volume's disk key named it
+	dev        uint64 // its device number, if it has one
+	started    time.Time
+	rotational bool
 	modelKey   string          // under which its cost model is saved
 	model      *diskmodel.Spec // nil for a real disk
 	loop       *tapdisk.Loop
@@ -34,6 +38,7 @@ type disk struct {
 	// Guarded by Daemon.mu.
 	settings tapdisk.Config
 	holds    map[device.DiskID]int // its volumes on each physical disk
+	pooling  *pooling              // nil without a shared_area
 
 	// Owned by the thread.
 	scheduler *tapdisk.Scheduler
@@ -46,6 +51,7 @@ type guest struct {
 	name    string
 	slo     blk.SLO
 	volumes int
+	history *suggest.History
 }
 
 // diskFor returns the disk that a volume belongs on, started if need be. d.mu is held.
@@ -62,6 +68,7 @@ func (d *Daemon) diskFor(spec config.Volume, physical device.DiskID) (*disk, err
 		}
 		k.found = spec.Disk == ""
 		d.disks[name] = k
+		d.poolThrough(k, d.config.Disk(name).Area)
 		allowThreads(len(d.disks))
 	}
 	k.holds[physical]++
@@ -92,11 +99,13 @@ func (d *Daemon) nameFor(physical device.DiskID) string {
 func (d *Daemon) startDisk(name string, physical device.DiskID) (*disk, error) {
 	table := d.config.Disk(name)
 	k := &disk{
-		name: name, dev: physical.Dev, modelKey: physical.Key, model: table.Model, settings: table.Scheduler,
+		name: name, started: time.Now(), dev: physical.Dev, modelKey: physical.Key, model: table.Model, settings: table.Scheduler,
 		surveying: make(chan struct{}, 1), holds: map[device.DiskID]int{}, members: map[string]*guest{},
 	}
 	if k.model != nil {
-		k.modelKey = fmt.Sprintf("model %v", *k.model)
+		k.modelKey, k.rotational = k.model.Key(), k.model.RPM > 0
+	} else {
+		k.rotational = physical.Rotational()
 	}
 	k.settings.Learned = d.models.Get()[k.modelKey].Model()
 	var err error
@@ -121,6 +130,7 @@ func (d *Daemon) leaveDisk(k *disk, physical device.DiskID) {
 	empty := len(k.holds) == 0
 	if empty {
 		delete(d.disks, k.name)
+		d.poolThrough(k, "")
 	}
 	d.mu.Unlock()
 	if empty {
@@ -167,7 +177,7 @@ func (k *disk) join(vm string, slo blk.SLO) <-chan blk.VMID {
 	id := make(chan blk.VMID, 1)
 	k.loop.Do(func() {
 		if k.members[vm] == nil {
-			k.members[vm] = &guest{id: k.scheduler.AddVM(k.loop.Now(), slo), name: vm, slo: slo}
+			k.members[vm] = &guest{id: k.scheduler.AddVM(k.loop.Now(), slo), name: vm, slo: slo, history: suggest.NewHistory(k.loop.Now())}
 		}
 		k.members[vm].volumes++
 		id <- k.members[vm].id
@@ -221,23 +231,28 @@ func (k *disk) guests() []guest {
 type survey struct {
 	tapdisk.Stats
 	names    map[blk.VMID]string
+	demands  map[blk.VMID]control.Demand
 	answered bool
 }
 
 // survey asks the thread, and leaves at most one question with a thread that is stuck.
 func (k *disk) survey(ctx context.Context) survey {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, diskTimeout)
 	defer cancel()
 	select {
 	case k.surveying <- struct{}{}:
 	case <-ctx.Done():
 		return survey{}
 	}
-	s := survey{names: map[blk.VMID]string{}, answered: true}
+	s := survey{answered: true}
 	if k.loop.Call(ctx, func(now blk.Time, scheduler *tapdisk.Scheduler) {
 		s.Stats = scheduler.Stats(now)
+		s.names, s.demands = make(map[blk.VMID]string, len(k.members)), make(map[blk.VMID]control.Demand, len(k.members))
 		for name, g := range k.members {
 			s.names[g.id] = name
+			if i, found := slices.BinarySearchFunc(s.VMs, g.id, func(vm tapdisk.VMStats, id blk.VMID) int { return cmp.Compare(vm.ID, id) }); found {
+				s.demands[g.id] = g.history.Observe(now, &s.VMs[i].Total)
+			}
 		}
 		<-k.surveying
 	}) != nil {

@@ -10,11 +10,13 @@ import (
 	"runtime"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
+	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
-	"flubber/internal/config"
+	"flubber/internal/daemon/config"
 )
 
 // lockWait gives a daemon that was just killed the time to let go.
@@ -26,21 +28,16 @@ func nbdDir(runDir string) string { return filepath.Dir(config.Volume{}.NBDSocke
 
 // occupy makes run_dir and state_dir, and takes them for this daemon alone.
 func (d *Daemon) occupy(ctx context.Context, c *config.Config) error {
+	d.runLock = &dirLock{path: filepath.Join(c.RunDir, "flubberd.lock"), mode: 0o755}
+	d.stateLock = &dirLock{path: filepath.Join(c.StateDir, "state.lock"), mode: 0o700}
 	for _, dir := range []struct {
-		key, path, lock string
-		mode            fs.FileMode
-	}{
-		{"run_dir", c.RunDir, "flubberd.lock", 0o755},
-		{"state_dir", c.StateDir, "state.lock", 0o700},
-	} {
-		if err := makeDir(dir.path, dir.mode); err != nil {
-			return c.Locate(&config.KeyError{Key: dir.key, Err: fmt.Errorf("%w: name a directory that this user may write", err)})
-		}
-		held, err := lock(ctx, filepath.Join(dir.path, dir.lock))
-		if err != nil {
+		key  string
+		lock *dirLock
+	}{{"run_dir", d.runLock}, {"state_dir", d.stateLock}} {
+		if err := dir.lock.take(ctx, d.log); err != nil {
 			return c.Locate(&config.KeyError{Key: dir.key, Err: err})
 		}
-		d.locks.add(func() { _ = held.Close() })
+		d.locks.add(dir.lock.release)
 	}
 	for _, dir := range []string{vhostDir(c.RunDir), nbdDir(c.RunDir), c.RunDir} {
 		if err := makeDir(dir, 0o755); err != nil {
@@ -70,15 +67,53 @@ func makeDir(path string, mode fs.FileMode) error {
 	return os.Chmod(path, mode)
 }
 
+// dirLock keeps other daemons out of a directory.
+type dirLock struct {
+	path string      // of the lock file
+	mode fs.FileMode // of the directory
+	file atomic.Pointer[os.File]
+}
+
+func (l *dirLock) take(ctx context.Context, log zerolog.Logger) error {
+	if err := makeDir(filepath.Dir(l.path), l.mode); err != nil {
+		return fmt.Errorf("%w: name a directory that this user may write", err)
+	}
+	file, err := lock(ctx, l.path, log)
+	if err == nil {
+		_ = l.file.Swap(file).Close() // there may be none
+	}
+	return err
+}
+
+// retake makes the directory and its lock again if they have been removed.
+func (l *dirLock) retake(ctx context.Context, log zerolog.Logger) error {
+	held, err := l.file.Load().Stat()
+	if err != nil {
+		return err
+	}
+	if now, err := os.Stat(l.path); err == nil && os.SameFile(now, held) {
+		return nil
+	}
+	if err = l.take(ctx, log); err == nil {
+		log.Warn().Str("path", l.path).Msg("made a lock file again that had been removed")
+	}
+	return err
+}
+
+func (l *dirLock) release() { _ = l.file.Load().Close() }
+
 // lock holds a file's lock until the file is closed or the process ends.
-func lock(ctx context.Context, path string) (*os.File, error) {
+func lock(ctx context.Context, path string, log zerolog.Logger) (*os.File, error) {
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o600)
 	if err != nil {
 		return nil, fmt.Errorf("%w: name a directory that this user may write", err)
 	}
 	ctx, cancel := context.WithTimeout(ctx, lockWait)
 	defer cancel()
-	for errors.Is(unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+	for {
+		if err = unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); !errors.Is(err, unix.EWOULDBLOCK) {
+			break
+		}
 		select {
 		case <-time.After(2 * time.Millisecond):
 		case <-ctx.Done():
@@ -87,6 +122,9 @@ func lock(ctx context.Context, path string) (*os.File, error) {
 			return nil, fmt.Errorf("another flubberd (process %s) is already running on %s: stop it, or give this one a directory of its own",
 				strings.TrimSpace(string(holder)), filepath.Dir(path))
 		}
+	}
+	if err != nil {
+		log.Warn().Err(err).Str("path", path).Msg("cannot take the lock, so a second flubberd on this directory would not be refused")
 	}
 	// The number only serves the message above.
 	_ = file.Truncate(0)

@@ -2,13 +2,15 @@ package daemon
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"net/http"
 	"slices"
 
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/reconnect"
+	"flubber/internal/daemon/state"
 )
 
 // Volumes lists the volumes in order of name.
@@ -20,6 +22,7 @@ func (d *Daemon) Volumes(context.Context) ([]control.Volume, error) {
 
 // Volume describes one volume.
 func (d *Daemon) Volume(_ context.Context, name string) (control.Volume, error) {
+	d.prepare(name, nobody) // Xen's hotplug script asks before it attaches a ring
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	v, err := d.findVolume(name)
@@ -147,6 +150,6 @@ func (d *Daemon) RemoveVolume(ctx context.Context, name string, force bool) (con
 			return err
 		}
 		d.retireAndWait(v)
-		return v.closeErr
+		return errors.Join(v.closeErr, reconnect.ForgetStorage(d.runDir, name))
 	})
 }

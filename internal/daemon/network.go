@@ -7,8 +7,8 @@ import (
 	"net/http"
 	"sync"
 
-	"flubber/internal/config"
-	"flubber/internal/metrics"
+	"flubber/internal/daemon/config"
+	"flubber/internal/operator/metrics"
 )
 
 // network is the TCP listeners, each of which is off unless the config asks for it.

@@ -1,41 +1,17 @@
 package daemon
 
 import (
+	"context"
 	"errors"
-	"fmt"
-	"io/fs"
 	"iter"
-	"maps"
+	"net/http"
 	"slices"
 
-	"flubber/internal/config"
-	"flubber/internal/device"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/state"
+	"flubber/internal/storage/device"
 )
-
-// Check finds the mistakes that a config shows only beside the host's files and
-// the saved state. It changes nothing, so it may run beside a daemon.
-func Check(c *config.Config) (warnings []string, _ error) {
-	var saved state.State
-	warnings = slices.Clone(c.Warnings)
-	if file, err := state.Open(c.StateDir); err == nil {
-		saved = file.Get()
-	} else if errors.Is(err, fs.ErrPermission) {
-		warnings = append(warnings, fmt.Sprintf("%v: what flubberctl has set is not checked", err))
-	} else {
-		return warnings, err
-	}
-	wanted := saved.Volumes(c)
-	mistakes := []error{checkRemote(c)}
-	for name, err := range checkVolumes(slices.Collect(maps.Values(wanted)), nil, saved) {
-		if _, added := saved.Added[name]; added {
-			warnings = append(warnings, fmt.Sprintf("volume %s, which flubberctl added: %v", name, err))
-		} else {
-			mistakes = append(mistakes, c.Locate(err, "volume", name))
-		}
-	}
-	return warnings, errors.Join(mistakes...)
-}
 
 type claimant struct {
 	name string
@@ -43,13 +19,15 @@ type claimant struct {
 }
 
 // checkVolumes yields the mistake of each volume that has one, alone or beside the others.
-func checkVolumes(specs []config.Volume, others []claimant, saved state.State) iter.Seq2[string, error] {
+func checkVolumes(specs []config.Volume, others []claimant, runDir string, saved state.State) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
 		for _, spec := range slices.SortedFunc(slices.Values(specs), openingOrder(saved)) {
-			info, err := inspect(spec, saved)
+			info, err := inspect(spec, runDir, saved)
 			if err == nil {
 				if i := slices.IndexFunc(others, func(o claimant) bool { return info.Conflicts(o.info) }); i >= 0 {
 					err = pathError(overlapError(info, others[i].name))
+				} else if other := aliasAmong(context.Background(), info, others); other != "" && !wasServed(spec, saved) {
+					err = pathError(overlapError(info, other))
 				}
 			}
 			if err == nil {
@@ -63,11 +41,30 @@ func checkVolumes(specs []config.Volume, others []claimant, saved state.State) i
 
 // Reload reads the config file again. If it has a mistake, nothing changes.
 func (d *Daemon) Reload(file string) error {
+	d.reloading.Lock()
+	defer d.reloading.Unlock()
 	err := d.reload(file)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.reloadError = err
 	return err
+}
+
+// ReloadConfig is Reload for the API. The status that it returns has the file's warnings too.
+func (d *Daemon) ReloadConfig(ctx context.Context) (control.Status, error) {
+	if err := d.Reload(d.presentConfig().File()); err != nil {
+		return control.Status{}, control.Errorf(http.StatusUnprocessableEntity, "the config is not reloaded, and the running one stays:\n%v", err)
+	}
+	d.log.Info().Msg("reloaded the config")
+	status, err := d.Status(ctx)
+	status.Warnings = append(status.Warnings, d.presentConfig().Warnings...)
+	return status, err
+}
+
+func (d *Daemon) presentConfig() *config.Config {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.config
 }
 
 func (d *Daemon) reload(file string) error {
@@ -85,8 +82,10 @@ func (d *Daemon) reload(file string) error {
 
 	d.mu.Lock()
 	d.config = c
+	d.scratch.Store(&c.Scratch)
 	for name, k := range d.disks {
 		k.configure(c.Disk(name).Scheduler)
+		d.poolThrough(k, c.Disk(name).Area)
 		k.update(c, d.state.Get())
 	}
 	d.mu.Unlock()
@@ -117,13 +116,14 @@ func (d *Daemon) checkChanges(c *config.Config) error {
 			mistakes = append(mistakes, c.Locate(&config.KeyError{Key: key, Err: errors.New("cannot change while flubberd runs: restart it")}))
 		}
 	}
-	for name, err := range checkVolumes(changed, kept, saved) {
+	for name, err := range checkVolumes(changed, kept, c.RunDir, saved) {
 		mistakes = append(mistakes, c.Locate(err, "volume", name))
 	}
 	return errors.Join(mistakes...)
 }
 
 func (d *Daemon) prune(c *config.Config) {
+	d.discardOrphanedCheckpoints()
 	if len(d.state.Get().Stale(c)) == 0 {
 		return
 	}

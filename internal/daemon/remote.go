@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"net"
 
-	"flubber/internal/config"
-	"flubber/internal/nbd"
+	"flubber/internal/daemon/config"
+	"flubber/internal/serve/nbdserver"
 )
 
 // remote is the listener for other hosts. Its zero value is off.
@@ -22,9 +22,9 @@ func checkRemote(c *config.Config) error {
 }
 
 // loadTrust returns nil if the config serves no other host.
-func loadTrust(c *config.Config) (trust *nbd.Trust, err error) {
+func loadTrust(c *config.Config) (trust *nbdserver.Trust, err error) {
 	if c.Remote.Listen != "" {
-		trust, err = nbd.LoadTrust(c.Remote.Certificates, c.Peers)
+		trust, err = nbdserver.LoadTrust(c.Remote.Certificates, c.Peers)
 	}
 	if err != nil {
 		return nil, c.Locate(&config.KeyError{Key: "certificates", Err: err}, "remote")
@@ -33,7 +33,7 @@ func loadTrust(c *config.Config) (trust *nbd.Trust, err error) {
 }
 
 // apply reads the certificates afresh and serves as c says, or leaves all as it was.
-func (r *remote) apply(s *nbd.Server, c *config.Config) error {
+func (r *remote) apply(s *nbdserver.Server, c *config.Config) error {
 	trust, err := loadTrust(c)
 	if err != nil {
 		return err
@@ -66,7 +66,7 @@ func (r *remote) relisten(address string) (listener net.Listener, err error) {
 	return listener, err
 }
 
-func (r *remote) serve(s *nbd.Server, listener net.Listener) {
+func (r *remote) serve(s *nbdserver.Server, listener net.Listener) {
 	if listener == nil {
 		return
 	}

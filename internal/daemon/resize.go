@@ -7,10 +7,10 @@ import (
 	"net/http"
 
 	"flubber/blk"
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/device"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/state"
+	"flubber/internal/storage/device"
 	"flubber/internal/units"
 )
 
@@ -30,7 +30,7 @@ func (d *Daemon) ResizeVolume(ctx context.Context, name string, request control.
 		defer d.release(v)
 		v.storage.Lock()
 		defer v.storage.Unlock()
-		size, err := v.newSize(spec, blk.Bytes(request.SizeBytes))
+		size, err := v.newSize(spec, d.runDir, blk.Bytes(request.SizeBytes))
 		if err == nil {
 			err = d.grow(v, spec, size)
 		}
@@ -46,20 +46,20 @@ func (d *Daemon) ResizeVolume(ctx context.Context, name string, request control.
 }
 
 // newSize checks the size that was asked for, or finds it if none was. v.storage is held.
-func (v *volume) newSize(spec config.Volume, size blk.Bytes) (blk.Bytes, error) {
+func (v *volume) newSize(spec config.Volume, runDir string, size blk.Bytes) (blk.Bytes, error) {
 	if err := v.ctx.Err(); err != nil {
 		return 0, errors.New("it is closing")
 	}
 	now := v.store.Info()
 	switch {
-	case size%blk.Sector != 0:
-		return 0, fmt.Errorf("%d bytes is not a whole number of 512-byte sectors: use a unit like GiB", size)
+	case size%spec.Sector() != 0:
+		return 0, fmt.Errorf("%d bytes is not a whole number of %d-byte sectors: use a unit like GiB", size, spec.Sector())
 	case size == 0 && spec.Size != 0:
 		return 0, errors.New("it is a slice with a size of its own: give the new size")
 	case size == 0 && config.IsURI(spec.Path):
 		return 0, errors.New("it is on an NBD server: give the new size")
 	case size == 0:
-		found, err := device.Inspect(storageOf(spec))
+		found, err := device.Inspect(storageOf(spec, runDir))
 		if err != nil {
 			return 0, err
 		} else if found.ID != now.ID {
@@ -71,16 +71,22 @@ func (v *volume) newSize(spec config.Volume, size blk.Bytes) (blk.Bytes, error) 
 		return 0, fmt.Errorf("shrinking it from %s to %s would cut off the guest's data: a volume can only grow",
 			units.FormatBytes(now.Size), units.FormatBytes(size))
 	}
-	return size, nil
+	return size, spec.CheckSectors(size)
 }
 
 // grow enlarges the storage and saves the size before any guest can write
 // beyond the old end. v.storage is held.
 func (d *Daemon) grow(v *volume, spec config.Volume, size blk.Bytes) error {
-	if err := d.reclaim(v, v.store.Info().Resized(size)); err != nil {
+	guests := v.countGuests(v.export)
+	v.store.Check(guests() > 0) // while it can still see that the file has grown
+	grown := v.store.Info().Resized(size)
+	if other := d.aliasOf(v, grown); other != "" && d.aliasOf(v, v.store.Info()) == "" {
+		return overlapError(grown, other)
+	}
+	if err := d.reclaim(v, grown); err != nil {
 		return err
 	}
-	if err := v.store.Grow(size); err != nil {
+	if err := v.checkpoints.Load().Grow(func() error { return v.store.Grow(size) }); err != nil {
 		return errors.Join(err, d.reclaim(v, v.store.Info()))
 	}
 	if spec.Size != 0 { // otherwise the file itself remembers
@@ -97,8 +103,10 @@ func (d *Daemon) grow(v *volume, spec config.Volume, size blk.Bytes) error {
 	v.spec = spec
 	v.export.Resize(size)
 	d.mu.Unlock()
+	v.tracker.SetStorage(storageSeen(v.store.Info()), guests)
 	v.vhost.Resize(size)
-	d.keeper.Refresh()
+	v.rings.Resize(size)
+	d.nbdDevices.Refresh()
 	v.log.Info().Int64("bytes", int64(size)).Msg("resized")
 	return nil
 }

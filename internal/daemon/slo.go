@@ -6,12 +6,22 @@ import (
 	"net/http"
 	"slices"
 
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/state"
+	"flubber/internal/operator/suggest"
 )
 
-// SetSLO lays a patch over a VM's SLO, at once and for good.
+// SLO returns a VM's SLO, and what is amiss in it.
+func (d *Daemon) SLO(ctx context.Context, vm string) (control.SLOResult, error) {
+	w := d.look(ctx)
+	if _, overridden := w.saved.SLOs[vm]; !overridden && !slices.Contains(w.vms, vm) {
+		return control.SLOResult{}, unknown("VM", vm, w.vms)
+	}
+	return w.sloResult(vm), nil
+}
+
+// SetSLO overrides keys of a VM's SLO, at once and for good.
 func (d *Daemon) SetSLO(ctx context.Context, vm string, patch control.SLOPatch) (control.SLOResult, error) {
 	return d.changeSLO(ctx, vm, func(s state.State, c *config.Config) error {
 		merged := s.SLOs[vm].Then(patch)
@@ -69,18 +79,10 @@ func (d *Daemon) vmNames() []string {
 	return slices.Compact(names)
 }
 
-// sloResult is the part of the status that bears on one VM.
 func (w view) sloResult(name string) control.SLOResult {
 	status := w.status()
-	result := control.SLOResult{VM: w.describeVM(name, nil), Disks: []control.Disk{}}
-	if i := slices.IndexFunc(status.VMs, func(vm control.VM) bool { return vm.Name == name }); i >= 0 {
-		result.VM = status.VMs[i]
-	}
-	for _, k := range status.Disks {
-		if slices.ContainsFunc(result.VM.Disks, func(part control.VMDisk) bool { return part.Disk == k.Name }) {
-			result.Disks = append(result.Disks, k)
-		}
-	}
-	result.Warnings = texts(w.troubles(control.Status{VMs: []control.VM{result.VM}, Disks: result.Disks}))
+	own := w.narrow(status, name)
+	result := control.SLOResult{VM: own.VMs[0], Disks: own.Disks, Warnings: texts(w.troubles(own))}
+	result.Warnings = append(result.Warnings, suggest.Doubts(result.VM.Target.SLO(), suggest.Loads(status, name))...)
 	return result
 }

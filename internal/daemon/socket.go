@@ -12,7 +12,7 @@ import (
 	"strings"
 	"syscall"
 
-	"flubber/internal/config"
+	"flubber/internal/daemon/config"
 )
 
 // access says who may connect to a socket.

@@ -9,10 +9,11 @@ import (
 	"sync"
 
 	"flubber/blk"
-	"flubber/internal/cli"
-	"flubber/internal/config"
-	"flubber/internal/control"
-	"flubber/internal/state"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
+	"flubber/internal/daemon/state"
+	"flubber/internal/operator/cli"
+	"flubber/internal/storage/device"
 	"flubber/tapdisk"
 )
 
@@ -29,30 +30,80 @@ type view struct {
 type diskView struct {
 	*disk
 	settings tapdisk.Config
+	physical []device.DiskID
+	area     error // why its shared_area is out of use
 	survey   survey
 }
 
 // Status returns targets beside actuals. A disk that does not answer is marked so.
 func (d *Daemon) Status(ctx context.Context) (control.Status, error) {
 	w := d.look(ctx)
-	status := w.status()
-	status.Warnings = append(texts(w.troubles(status)), w.notes...)
+	return w.withWarnings(w.status(), w.notes), nil
+}
+
+// VMStatus returns the status of one VM, its disks and its volumes.
+func (d *Daemon) VMStatus(ctx context.Context, vm string) (control.Status, error) {
+	w := d.look(ctx)
+	if !slices.Contains(w.vms, vm) {
+		return control.Status{}, unknown("VM", vm, w.vms)
+	}
+	return w.withWarnings(w.narrow(w.status(), vm), nil), nil
+}
+
+// narrow keeps what bears on one VM.
+func (w view) narrow(status control.Status, name string) control.Status {
+	vm := w.describeVM(name, nil, w.volumesByVM()[name])
+	if i := slices.IndexFunc(status.VMs, func(vm control.VM) bool { return vm.Name == name }); i >= 0 {
+		vm = status.VMs[i]
+	}
+	status.VMs = []control.VM{vm}
+	status.Volumes = slices.DeleteFunc(slices.Clone(status.Volumes), func(v control.Volume) bool { return v.VM != name })
+	status.Disks = slices.DeleteFunc(slices.Clone(status.Disks), func(k control.Disk) bool {
+		return !slices.ContainsFunc(vm.Disks, func(part control.VMDisk) bool { return part.Disk == k.Name })
+	})
+	return status
+}
+
+func (w view) withWarnings(status control.Status, notes []string) control.Status {
+	status.Warnings = append(texts(w.troubles(status)), notes...)
 	for _, v := range status.Volumes {
 		if v.Error != "" {
 			status.Warnings = append(status.Warnings, fmt.Sprintf("volume %s is not being served: %s", v.Name, v.Error))
 		}
+		for _, p := range v.Problems {
+			status.Warnings = append(status.Warnings, fmt.Sprintf("volume %s: %s", v.Name, p.Message))
+		}
 	}
-	return status, nil
+	return status
 }
 
 func (d *Daemon) look(ctx context.Context) view {
 	d.mu.Lock()
-	w := view{config: d.config, saved: d.state.Get(), vms: d.vmNames(), volumes: d.describeAll(), notes: d.departures()}
-	for _, name := range slices.Sorted(maps.Keys(d.disks)) {
-		w.disks = append(w.disks, diskView{disk: d.disks[name], settings: d.disks[name].settings})
-	}
+	w := d.outline()
+	w.volumes, w.notes = d.describeAll(), d.departures()
 	d.mu.Unlock()
+	return w.surveyed(ctx)
+}
 
+// glance is look without the volumes and notes, which is enough to find troubles.
+func (d *Daemon) glance(ctx context.Context) view {
+	d.mu.Lock()
+	w := d.outline()
+	d.mu.Unlock()
+	return w.surveyed(ctx)
+}
+
+// outline needs d.mu.
+func (d *Daemon) outline() view {
+	w := view{config: d.config, saved: d.state.Get(), vms: d.vmNames()}
+	for _, name := range slices.Sorted(maps.Keys(d.disks)) {
+		k := d.disks[name]
+		w.disks = append(w.disks, diskView{disk: k, settings: k.settings, physical: slices.Collect(maps.Keys(k.holds)), area: k.pooling.failure()})
+	}
+	return w
+}
+
+func (w view) surveyed(ctx context.Context) view {
 	var asking sync.WaitGroup
 	for i, k := range w.disks {
 		asking.Go(func() { w.disks[i].survey = k.disk.survey(ctx) })
@@ -78,7 +129,8 @@ func (d *Daemon) describe(v *volume) control.Volume {
 		Name: v.name, VM: v.spec.Owner(), Disk: v.spec.Disk, Path: v.spec.Path,
 		OffsetBytes: int64(v.spec.Offset), SizeBytes: int64(v.spec.Size), ReadOnly: v.spec.ReadOnly,
 		Serial: v.spec.GuestSerial(), VhostSocket: v.spec.VhostSocket(d.runDir), NBDSocket: v.spec.NBDSocket(d.runDir),
-		Attached: guests > 0, Added: added,
+		Attached: guests > 0, AttachedBy: v.protocols(), Added: added, Problems: v.health.Problems(), Owner: v.ownership.Load().Owner(),
+		Format: cmp.Or(v.spec.Format, config.Raw), SectorBytes: int64(v.spec.Sector()),
 	}
 	if v.claim != nil {
 		described.Disk, described.SizeBytes, described.ReadOnly = v.disk.name, int64(v.claim.Size), v.claim.ReadOnly
@@ -97,8 +149,8 @@ func (d *Daemon) describe(v *volume) control.Volume {
 
 // status leaves out the warnings.
 func (w view) status() control.Status {
-	status := control.Status{Version: cli.Version, VMs: []control.VM{}, Disks: []control.Disk{}, Volumes: w.volumes}
-	parts := map[string][]part{}
+	status := control.Status{Version: cli.Version, VMs: make([]control.VM, 0, len(w.vms)), Disks: []control.Disk{}, Volumes: w.volumes, StateDir: w.config.StateDir}
+	parts := make(map[string][]part, len(w.vms))
 	for _, k := range w.disks {
 		for _, name := range w.unheardOf(k) {
 			parts[name] = append(parts[name], part{disk: k.name})
@@ -109,20 +161,30 @@ func (w view) status() control.Status {
 				background = stats
 			} else {
 				name := k.survey.names[stats.ID]
-				parts[name] = append(parts[name], part{k.name, k.survey.Promised, stats})
+				parts[name] = append(parts[name], part{k.name, k.survey.Promised, k.survey.demands[stats.ID], k.causeOf(stats), stats})
 			}
 		}
 		status.Disks = append(status.Disks, control.Disk{
 			Name: k.name, VBC: string(k.settings.VBC), VLC: string(k.settings.VLC), Shared: k.settings.SharedLatency > 0,
 			Responding: k.survey.answered, Promised: float64(k.survey.Promised), Busy: float64(k.survey.Busy),
-			InFlight: k.survey.InFlight, StalledSeconds: k.survey.Stalled.Seconds(), Seeks: k.survey.Seeks,
+			InFlight: k.survey.InFlight, StalledSeconds: k.survey.Stalled.Seconds(), Seeks: k.survey.Seeks, Rotational: k.rotational,
 			Measured: k.survey.Measured, Model: control.NewCostModel(k.survey.Model), Background: usageOf(background),
 		})
 	}
+	volumes := w.volumesByVM()
 	for _, name := range w.vms {
-		status.VMs = append(status.VMs, w.describeVM(name, parts[name]))
+		status.VMs = append(status.VMs, w.describeVM(name, parts[name], volumes[name]))
 	}
 	return status
+}
+
+func (w view) volumesByVM() map[string][]*control.Volume {
+	volumes := map[string][]*control.Volume{}
+	for i := range w.volumes {
+		v := &w.volumes[i]
+		volumes[v.VM] = append(volumes[v.VM], v)
+	}
+	return volumes
 }
 
 // unheardOf lists the VMs on a disk if it has not answered.
@@ -140,27 +202,46 @@ func (w view) unheardOf(k diskView) (vms []string) {
 type part struct {
 	disk         string
 	diskPromised blk.Share
+	demand       control.Demand
+	cause        string // the name of the neighbour behind its miss
 	tapdisk.VMStats
 }
 
-func (w view) describeVM(name string, parts []part) control.VM {
+// causeOf returns the name of the neighbour behind a VM's miss, if there is one.
+func (k diskView) causeOf(stats tapdisk.VMStats) string {
+	switch {
+	case stats.Miss != tapdisk.Neighbour && stats.Miss != tapdisk.Starved:
+		return ""
+	case stats.Cause == k.background:
+		return "the background jobs"
+	default:
+		return k.survey.names[stats.Cause]
+	}
+}
+
+func (w view) describeVM(name string, parts []part, volumes []*control.Volume) control.VM {
 	slo, overridden := w.saved.SLO(w.config, name)
 	vm := control.VM{Name: name, Target: control.NewSLO(slo), Overridden: overridden, Disks: []control.VMDisk{}}
+	for _, v := range volumes {
+		vm.Failure = cmp.Or(vm.Failure, v.Failure())
+		vm.Attached = vm.Attached || v.Attached
+	}
 	var whole tapdisk.VMStats
 	for _, p := range parts {
-		vm.Disks = append(vm.Disks, control.VMDisk{Disk: p.disk, Usage: usageOf(p.VMStats), Promised: float64(p.Promised), Miss: p.Miss})
+		vm.Disks = append(vm.Disks, control.VMDisk{Disk: p.disk, Usage: usageOf(p.VMStats), Promised: float64(p.Promised), Miss: p.Miss, Demand: p.demand})
 		whole = sum(whole, p.VMStats)
 	}
 	vm.Usage = usageOf(whole)
 	for _, p := range parts {
 		// One disk's shortfall is no miss if the others make up for it.
-		if p.Miss != "" && vm.Miss == "" && (len(parts) == 1 || !meets(whole.Recent, slo)) {
-			vm.Miss, vm.Advice = p.Miss, advise(p)
+		if p.Miss != "" && vm.Miss == "" && (len(parts) == 1 || p.Miss == tapdisk.Starved || !meets(whole.Recent, slo)) {
+			vm.Miss, vm.Cause, vm.Advice = p.Miss, p.cause, advise(p)
 		}
 	}
 	return vm
 }
 
 func meets(actual tapdisk.Recent, slo blk.SLO) bool {
-	return actual.IOPS >= slo.IOPS && actual.Bandwidth >= slo.Bandwidth && actual.Latency <= cmp.Or(slo.Latency, actual.Latency)
+	return actual.IOPS >= slo.IOPS && actual.Bandwidth >= slo.Bandwidth &&
+		actual.Latency <= cmp.Or(slo.Latency, actual.Latency) && actual.P99 <= cmp.Or(slo.P99Latency, actual.P99)
 }

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/config"
-	"flubber/internal/control"
+	"flubber/internal/daemon/config"
+	"flubber/internal/daemon/control"
 	"flubber/tapdisk"
 	"flubber/vbc"
 )
@@ -45,12 +45,12 @@ func TestStatusAddsUpAVMsDisks(t *testing.T) {
 	}
 }
 
-func TestEachMissHasItsMend(t *testing.T) {
-	for miss, mend := range map[tapdisk.Miss]string{
+func TestEachMissHasItsFix(t *testing.T) {
+	for miss, fix := range map[tapdisk.Miss]string{
 		tapdisk.Overbooked: "move a volume", tapdisk.Capped: "raise its max_iops", tapdisk.DeepQueue: "queue depth",
-		tapdisk.BelowDevice: "faster disk", tapdisk.SlowDevice: "failing drive",
+		tapdisk.BelowDevice: "faster disk", tapdisk.SlowDevice: "failing drive", tapdisk.Neighbour: "cap it", tapdisk.Starved: "give it a floor",
 	} {
-		if vm := viewOf(blk.SLO{IOPS: 100}, getting(50, time.Second, miss)).status().VMs[0]; vm.Miss != miss || !strings.Contains(vm.Advice, mend) {
+		if vm := viewOf(blk.SLO{IOPS: 100}, getting(50, time.Second, miss)).status().VMs[0]; vm.Miss != miss || !strings.Contains(vm.Advice, fix) {
 			t.Errorf("%s gave %q: %q", miss, vm.Miss, vm.Advice)
 		}
 	}

@@ -10,8 +10,8 @@ import (
 
 	"flubber/blk"
 	"flubber/blktrace"
-	"flubber/internal/control"
-	"flubber/internal/trace"
+	"flubber/internal/daemon/control"
+	"flubber/internal/operator/trace"
 	"flubber/tapdisk"
 )
 

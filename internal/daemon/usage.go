@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/control"
+	"flubber/internal/daemon/control"
 	"flubber/tapdisk"
 )
 

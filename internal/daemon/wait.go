@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"slices"
 
-	"flubber/internal/control"
+	"flubber/internal/daemon/control"
 )
 
 // event is a channel that is closed when something has happened.

@@ -7,19 +7,15 @@ import (
 	"net"
 	"syscall"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
 
-// socket is a non-blocking stream socket that Go's poller does not know of.
-type socket int
+// silenceTimeout is how long a TCP peer's host may not answer, on either side.
+const silenceTimeout = 15 * time.Second
 
-// sendBuffer lets a reply of 1 MiB leave in one system call.
-const sendBuffer = 1 << 20
-
-// control runs f on the descriptor behind c.
-func control(c net.Conn, f func(s socket) error) error {
+// Control runs f on the descriptor behind c.
+func Control(c net.Conn, f func(fd int) error) error {
 	owner, ok := c.(syscall.Conn)
 	if !ok {
 		return fmt.Errorf("a %T has no descriptor", c)
@@ -29,95 +25,62 @@ func control(c net.Conn, f func(s socket) error) error {
 		return err
 	}
 	var inner error
-	err = raw.Control(func(fd uintptr) { inner = f(socket(fd)) })
+	err = raw.Control(func(fd uintptr) { inner = f(int(fd)) })
 	return errors.Join(err, inner)
 }
 
-// takeSocket closes c and returns a socket for the same connection.
-func takeSocket(c net.Conn) (taken socket, err error) {
-	defer c.Close()
-	err = control(c, func(s socket) error {
-		fd, err := unix.FcntlInt(uintptr(s), unix.F_DUPFD_CLOEXEC, 0)
-		taken = socket(fd)
-		return err
-	})
-	return taken, err
-}
+// KeepAlive ends a TCP connection whose peer's host is gone. A slow answer proves
+// nothing, since a cap may be holding the request, and nor does a closed window.
+func KeepAlive(c net.Conn) error { return keepAlive(c, silenceTimeout) }
 
-// keepAlive has the kernel end a TCP connection whose peer's host is gone. A
-// slow answer proves nothing, since a cap may be holding the request.
-func keepAlive(c net.Conn) error {
+func keepAlive(c net.Conn, timeout time.Duration) error {
 	tcp, ok := c.(*net.TCPConn)
 	if !ok {
 		return nil
 	}
-	probes := net.KeepAliveConfig{Enable: true, Idle: silenceTimeout / 3, Interval: silenceTimeout / 15, Count: 10}
-	if err := tcp.SetKeepAliveConfig(probes); err != nil {
-		return err
-	}
-	return control(c, func(s socket) error {
-		return unix.SetsockoptInt(int(s), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(silenceTimeout/time.Millisecond))
-	})
-}
-
-// widen is only for speed, so a refusal does not matter.
-func (s socket) widen() { _ = unix.SetsockoptInt(int(s), unix.SOL_SOCKET, unix.SO_SNDBUF, sendBuffer) }
-
-func (s socket) close() { _ = unix.Close(int(s)) }
-
-// closed reports whether the peer can neither send nor receive.
-func (s socket) closed() bool { return s.events()&(unix.POLLHUP|unix.POLLERR) != 0 }
-
-// hungUp reports whether the peer has stopped sending, even if input is still unread.
-func (s socket) hungUp() bool { return s.events() != 0 }
-
-func (s socket) events() int16 {
-	fds := []unix.PollFd{{Fd: int32(s), Events: unix.POLLRDHUP}}
-	for {
-		if _, err := unix.Poll(fds, 0); !errors.Is(err, unix.EINTR) {
-			return fds[0].Revents
+	// The kernel probes only an idle connection. TCP_USER_TIMEOUT would cover a busy
+	// one, but it also ends one whose peer is there and does not read.
+	var watch func()
+	watch = func() {
+		if gone, err := hostGone(tcp, timeout); gone {
+			_, _ = tcp.SetLinger(0), tcp.Close()
+		} else if err == nil {
+			time.AfterFunc(timeout/15, watch)
 		}
 	}
+	time.AfterFunc(timeout, watch)
+	return tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: timeout / 3, Interval: timeout / 15, Count: 10})
 }
 
-// vector lists the buffers of one system call.
-type vector []unix.Iovec
-
-func (v vector) with(b []byte) vector {
-	return append(v, unix.Iovec{Base: &b[0], Len: uint64(len(b))})
+// hostGone reports whether several tries have drawn no acknowledgement for timeout. It fails once c is closed.
+func hostGone(c net.Conn, timeout time.Duration) (gone bool, err error) {
+	err = Control(c, func(fd int) error {
+		info, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO)
+		if err != nil {
+			return err
+		}
+		const tries = 3
+		sinceHeard, sinceSent := time.Duration(info.Last_ack_recv)*time.Millisecond, time.Duration(info.Last_data_sent)*time.Millisecond
+		unacknowledged := info.Retransmits >= tries && sinceSent < sinceHeard && sinceSent >= timeout/15
+		gone = sinceHeard >= timeout && (info.Probes >= tries || unacknowledged)
+		return nil
+	})
+	return gone, err
 }
 
-func (v vector) size() (n int) {
-	for _, buffer := range v {
-		n += int(buffer.Len)
-	}
-	return n
+// HungUp reports whether the peer has stopped sending, even if input is still unread, or c is closed.
+func HungUp(c net.Conn) bool {
+	fds := []unix.PollFd{{Events: unix.POLLRDHUP}}
+	err := Control(c, func(fd int) error {
+		fds[0].Fd = int32(fd)
+		_, _ = unix.Poll(fds, 0) // interrupted, it has found nothing
+		return nil
+	})
+	return err != nil || fds[0].Revents != 0
 }
 
-// read returns 0 and no error if there is no input yet.
-func (s socket) read(v vector) (int, error) { return s.transfer(unix.SYS_RECVMSG, v) }
-
-// write returns 0 and no error if there is no room yet.
-func (s socket) write(v vector) (int, error) { return s.transfer(unix.SYS_SENDMSG, v) }
-
-func (s socket) transfer(call uintptr, v vector) (int, error) {
-	message := unix.Msghdr{Iov: &v[0], Iovlen: uint64(len(v))}
-	// The call cannot block, so Go's scheduler need not hear of it. The kernel
-	// is done with the message and its buffers when it returns.
-	n, _, failure := unix.RawSyscall(call, uintptr(s), uintptr(unsafe.Pointer(&message)), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL)
-	switch {
-	case failure == unix.EAGAIN:
-		return 0, nil
-	case failure != 0:
-		return 0, failure
-	case n == 0:
-		return 0, io.EOF
-	}
-	return int(n), nil
-}
-
-// isHangUp tells a peer that went away from one that misbehaved.
-func isHangUp(err error) bool {
+// IsHangUp tells a peer that went away from one that misbehaved.
+func IsHangUp(err error) bool {
 	return errors.Is(err, io.EOF) || errors.Is(err, net.ErrClosed) ||
 		errors.Is(err, unix.ECONNRESET) || errors.Is(err, unix.EPIPE)
 }

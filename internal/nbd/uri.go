@@ -2,10 +2,8 @@ package nbd
 
 import (
 	"cmp"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"io/fs"
 	"net"
 	"net/url"
 	"path/filepath"
@@ -14,16 +12,16 @@ import (
 	"strings"
 )
 
-const (
-	defaultPort   = "10809"
-	maxNameLength = 4096
-)
+const defaultPort = "10809"
+
+// MaxNameLength bounds an export's name, in bytes.
+const MaxNameLength = 4096
 
 // URI names an export, in the form that the NBD project's uri.md lays down.
 type URI struct {
 	Export string
 
-	network, address string
+	network, Address string
 	secure           bool
 	hostname         string // that the server's certificate must bear
 	certificates     string // a directory
@@ -49,8 +47,8 @@ func parseURI(text string) (URI, error) {
 		return URI{}, errors.Unwrap(err)
 	}
 	u := URI{Export: strings.TrimPrefix(parsed.Path, "/"), secure: strings.HasPrefix(parsed.Scheme, "nbds")}
-	if len(u.Export) > maxNameLength || strings.ContainsRune(u.Export, 0) {
-		return u, fmt.Errorf("an export name has at most %d bytes and no NUL", maxNameLength)
+	if len(u.Export) > MaxNameLength || strings.ContainsRune(u.Export, 0) {
+		return u, fmt.Errorf("an export name has at most %d bytes and no NUL", MaxNameLength)
 	}
 	if parsed.Fragment != "" {
 		return u, errors.New("write # as %23")
@@ -62,7 +60,7 @@ func parseURI(text string) (URI, error) {
 			return u, fmt.Errorf("%s is not a port", port)
 		}
 		u.hostname = cmp.Or(strings.ToLower(parsed.Hostname()), "localhost")
-		u.network, u.address = "tcp", net.JoinHostPort(u.hostname, port)
+		u.network, u.Address = "tcp", net.JoinHostPort(u.hostname, port)
 	case "nbd+unix", "nbds+unix":
 		if parsed.Host != "" {
 			return u, errors.New("a unix socket has no host; write nbd+unix:///EXPORT?socket=PATH")
@@ -85,7 +83,7 @@ func (u *URI) parseQuery(query string) error {
 			return err
 		}
 	}
-	if u.address == "" {
+	if u.Address == "" {
 		return errors.New("it names no socket; add ?socket=PATH")
 	}
 	return nil
@@ -96,11 +94,11 @@ func (u *URI) setParameter(key, value string) error {
 	case key == "socket" && u.network != "unix":
 		return errors.New("socket needs the scheme nbd+unix or nbds+unix")
 	case key == "socket" && strings.HasPrefix(value, "\x00"):
-		u.address = "@" + value[1:]
+		u.Address = "@" + value[1:]
 	case (key == "socket" || key == "tls-certificates") && !filepath.IsAbs(value):
 		return fmt.Errorf("%s must be an absolute path", key)
 	case key == "socket":
-		u.address = filepath.Clean(value)
+		u.Address = filepath.Clean(value)
 	case strings.HasPrefix(key, "tls-") && !u.secure:
 		return fmt.Errorf("%s needs the scheme nbds or nbds+unix", key)
 	case key == "tls-certificates":
@@ -117,23 +115,4 @@ func (u *URI) setParameter(key, value string) error {
 }
 
 // Server is the socket or the host and port. It is the same for all of a server's exports.
-func (u URI) Server() string { return u.address }
-
-// tlsConfig reads the files afresh, so that a renewed certificate needs no restart.
-func (u URI) tlsConfig() (*tls.Config, error) {
-	config := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: u.hostname}
-	if u.certificates == "" {
-		return config, nil
-	}
-	var err error
-	if config.RootCAs, err = loadAuthority(u.certificates); err != nil {
-		return nil, err
-	}
-	own, err := loadKeyPair(u.certificates, "client")
-	if err == nil {
-		config.Certificates = []tls.Certificate{own}
-	} else if !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	return config, nil
-}
+func (u URI) Server() string { return u.Address }

@@ -7,17 +7,17 @@ import (
 
 func TestParseURI(t *testing.T) {
 	tcp := func(export, host, port string) URI {
-		return URI{Export: export, network: "tcp", address: host + ":" + port, hostname: strings.Trim(host, "[]")}
+		return URI{Export: export, network: "tcp", Address: host + ":" + port, hostname: strings.Trim(host, "[]")}
 	}
 	for text, want := range map[string]URI{
 		"nbd://localhost/disk":          tcp("disk", "localhost", "10809"),
 		"NBD://LocalHost":               tcp("", "localhost", "10809"),
 		"nbd:///":                       tcp("", "localhost", "10809"),
 		"nbd://[::1]:99//hello%20world": tcp("/hello world", "[::1]", "99"),
-		"nbd+unix:///d?socket=/a//b+c":  {Export: "d", network: "unix", address: "/a/b+c", hostname: "localhost"},
-		"nbd+unix://?socket=%00/hidden": {network: "unix", address: "@/hidden", hostname: "localhost"},
+		"nbd+unix:///d?socket=/a//b+c":  {Export: "d", network: "unix", Address: "/a/b+c", hostname: "localhost"},
+		"nbd+unix://?socket=%00/hidden": {network: "unix", Address: "@/hidden", hostname: "localhost"},
 		"nbds+unix:///?socket=/s&tls-hostname=h&tls-certificates=/pki&tls-type=x509&tls-verify-peer=1": {
-			network: "unix", address: "/s", secure: true, hostname: "h", certificates: "/pki",
+			network: "unix", Address: "/s", secure: true, hostname: "h", certificates: "/pki",
 		},
 	} {
 		if got, err := ParseURI(text); err != nil || got != want || !IsURI(text) {
@@ -26,7 +26,7 @@ func TestParseURI(t *testing.T) {
 	}
 }
 
-func TestBadURIsNameTheMend(t *testing.T) {
+func TestBadURIsNameTheFix(t *testing.T) {
 	for text, want := range map[string]string{
 		"nbd+unix:///disk":                      "add ?socket=PATH",
 		"nbd+unix://disk?socket=/s":             "nbd+unix:///EXPORT",

@@ -1,11 +1,12 @@
 package sim
 
 import (
+	"slices"
 	"testing"
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 )
 
@@ -40,6 +41,43 @@ func TestAMissIsGivenItsReason(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestANeighboursHarmIsPutDownToIt(t *testing.T) {
+	for _, c := range storageCases(t) {
+		for _, config := range []tapdisk.Config{unscheduled, defaults} {
+			t.Run(c.name+"/"+string(config.VBC), func(t *testing.T) {
+				t.Parallel()
+				b, hog := newBench(1, c.disk, config, slices.Concat(c.guests, c.hogs)...), blk.VMID(len(c.guests))
+				b.Run(2 * time.Second)
+				for range 20 {
+					b.Run(370 * ms)
+					for _, vm := range b.host.Scheduler.Stats(b.Now()).VMs[:hog] {
+						if vm.Miss != "" && (vm.Miss != tapdisk.Neighbour || vm.Cause != hog && len(c.guests) == 1) {
+							t.Fatalf("at %v the reason is %q, by VM %d: %+v", time.Duration(b.Now()), vm.Miss, vm.Cause, vm.Recent)
+						}
+					}
+				}
+			})
+		}
+	}
+}
+
+func TestAVMWithNoTargetThatWaitsForSecondsIsStarved(t *testing.T) {
+	b := newBench(1, preset(t, "hdd"), defaults, needing(0.95, preset(t, "hdd"), randomReader), tenant{load: scanning})
+	b.Run(10 * time.Second)
+	if vm := b.host.Scheduler.Stats(b.Now()).VMs[1]; vm.Miss != tapdisk.Starved || vm.Cause != 0 {
+		t.Errorf("the reason is %q, by VM %d: %+v", vm.Miss, vm.Cause, vm.Recent)
+	}
+}
+
+func TestALateTailIsAMiss(t *testing.T) {
+	vm := tenant{slo: blk.SLO{P99Latency: 15 * ms}, load: paced(4*blk.KiB, 300, 0)}
+	b := newBench(1, preset(t, "array"), unscheduled, vm, tenant{load: scattering(4*blk.KiB, 4, 0)})
+	b.Run(5 * time.Second)
+	if got := b.host.Scheduler.Stats(b.Now()).VMs[0]; got.Recent.Latency > 15*ms || got.Miss != tapdisk.Neighbour {
+		t.Errorf("the reason is %q: %+v", got.Miss, got.Recent)
 	}
 }
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 )
 
@@ -16,6 +16,9 @@ const (
 )
 
 var defaults = tapdisk.Config{BackgroundShare: tapdisk.DefaultBackgroundShare}
+
+// singleDisks are the models whose capacity follows from a data sheet.
+var singleDisks = []string{"hdd", "hdd-ncq", "hdd-cache", "ssd"}
 
 // tenant is a VM and what it does.
 type tenant struct {

@@ -2,7 +2,7 @@ package sim
 
 import (
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 )
 

@@ -1,11 +1,12 @@
 package sim
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 	"flubber/vbc"
 )
@@ -78,5 +79,27 @@ func TestMaxMinKeepsStreamsInTurnsOnADiskThatSeeks(t *testing.T) {
 	expectEach(t, "their ratio", []float64{got[1] / got[0]}, 0.05, 2)
 	if got[0]+got[1] < 100 {
 		t.Errorf("together they get %.0f MB/s of 150", got[0]+got[1])
+	}
+}
+
+// A VM with few requests has none waiting to be put first, unless the others' are kept from the device.
+func TestAReservationHoldsAtAnyDepth(t *testing.T) {
+	const reserved = 45e6
+	floors := map[vbc.Kind]blk.SLO{vbc.MaxMin: {Bandwidth: reserved}, vbc.MClock: {IOPS: reserved / blk.IOPS(blk.MiB)}}
+	for policy, slo := range floors {
+		for _, c := range []struct {
+			disk        string
+			own, others int
+		}{{"hdd", 4, 4}, {"hdd", 1, 4}, {"hdd", 4, 32}, {"hdd-ncq", 2, 2}, {"hdd-writeback", 4, 4}} {
+			t.Run(fmt.Sprint(policy, c), func(t *testing.T) {
+				own, other := Workload{Block: blk.MiB, Depth: c.own, Random: true}, Workload{Block: blk.MiB, Depth: c.others, Random: true}
+				b := newBench(1, preset(t, c.disk), tapdisk.Config{VBC: policy},
+					tenant{"reserved", slo, own}, tenant{"second", blk.SLO{}, other}, tenant{"third", blk.SLO{}, other})
+				got := megabytesOf(b.measure(3*time.Second, 10*time.Second))
+				if t.Logf("%.1f MB/s", got); got[0] < 0.98*reserved/1e6 || min(got[1], got[2]) < 12 {
+					t.Error("want 45 for the first, and 12 or more for each of the others")
+				}
+			})
+		}
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 	"flubber/vbc"
 	"flubber/vlc"

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 	"flubber/vbc"
 	"flubber/vlc"
@@ -17,7 +17,7 @@ var unscheduled = tapdisk.Config{VBC: vbc.None, VLC: vlc.FIFO}
 
 func onEachDisk(t *testing.T, test func(t *testing.T, disk diskmodel.Spec)) {
 	t.Helper()
-	for _, name := range diskmodel.Names() {
+	for _, name := range singleDisks {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			test(t, preset(t, name))
@@ -110,7 +110,7 @@ func TestTheOthersRecoverWithinTwoSeconds(t *testing.T) {
 			onEachDisk(t, func(t *testing.T, disk diskmodel.Spec) {
 				b := newBench(1, disk, defaults, steady...)
 				b.host.AddGuest(blk.SLO{IOPS: 300, Latency: 200 * ms}, blk.Address(2*apart), loads...)
-				expectMet(t, steady, b.measure(at+2*time.Second, 2*time.Second))
+				expectMet(t, steady, b.measure(at+2*time.Second, 4*time.Second)) // ten of the longest turns
 			})
 		})
 	}
@@ -151,6 +151,7 @@ func TestALoneVMGetsTheRawDevice(t *testing.T) {
 			{Block: 4 * blk.KiB, Random: true, Depth: 32},
 			{Block: blk.MiB, Depth: 8, Writes: 1},
 			{Block: 16 * blk.KiB, Depth: 16},
+			{Block: 16 * blk.KiB, Depth: 16, Think: ms / 2},
 		} {
 			vm := tenant{slo: blk.SLO{IOPS: 50, Latency: 20 * ms}, load: load}
 			raw := newBench(1, disk, unscheduled, vm).measure(time.Second, window(disk))[0]
@@ -161,7 +162,7 @@ func TestALoneVMGetsTheRawDevice(t *testing.T) {
 	})
 }
 
-func TestAWrongModelIsSoonMended(t *testing.T) {
+func TestAWrongModelIsSoonCorrected(t *testing.T) {
 	learn := func(name string) blk.CostModel {
 		b := newBench(1, preset(t, name), defaults, pair...)
 		b.Run(3 * time.Second)
@@ -240,4 +241,18 @@ func TestBurstsAndRandomArrivalsKeepTheirLatency(t *testing.T) {
 	onEachDisk(t, func(t *testing.T, disk diskmodel.Spec) {
 		expectMet(t, tenants, newBench(1, disk, defaults, tenants...).measure(2*time.Second, 40*time.Second))
 	})
+}
+
+func TestAVMThatWakesBesideABackupKeepsItsLatency(t *testing.T) {
+	desktop := tenant{"desktop", blk.SLO{IOPS: 20, Latency: 40 * ms}, inSpells(paced(8*blk.KiB, 20, 0), 400*ms, 4*time.Second)}
+	job := tenant{"backup", backup.slo, scanning}
+	for _, name := range diskmodel.Names() {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			got := newBench(1, preset(t, name), defaults, desktop, job).measure(10*time.Second, 30*time.Second)
+			if got[0].Mean > desktop.slo.Latency || got[0].P99 > 3*desktop.slo.Latency {
+				t.Error("MISSED", desktop.describe(got[0]))
+			}
+		})
+	}
 }

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 )
 
 // quickSubset is how many random scenarios run unless more are asked for.
@@ -132,7 +132,7 @@ func runRandom(t *testing.T, load float64, passes func(tenant, Result) bool) flo
 		if *onlySeed >= 0 {
 			seed = uint64(*onlySeed)
 		}
-		name := diskmodel.Names()[seed%4]
+		name := singleDisks[seed%4]
 		disk := preset(t, name)
 		if !strings.HasPrefix(name, *onlyDisk) {
 			continue
@@ -165,14 +165,30 @@ func TestRandomScenariosMeetTheirSLOs(t *testing.T) {
 	}
 }
 
+func (vm tenant) keptTail(got Result) bool { return vm.met(got) && got.P99 <= 2*vm.slo.Latency }
+
 func TestRandomScenariosKeepTheTailWithinTwiceL(t *testing.T) {
 	t.Parallel()
-	part := runRandom(t, 0.70, func(vm tenant, got Result) bool { return vm.met(got) && got.P99 <= 2*vm.slo.Latency })
+	part := runRandom(t, 0.70, tenant.keptTail)
 	want := 1.0
 	if *scenarios > quickSubset {
 		want = 0.998 // the aim is all; docs/benchmarks.md says which fall short
 	}
 	if part < want {
 		t.Errorf("%.2f%% of VMs met their SLO with a p99 within 2 L, want %.1f%%", part*100, want*100)
+	}
+}
+
+// In these scenarios a VM that sends 1 MiB at a time has a tight target, and is paced for another's.
+func TestPacingLeavesAHurriedVMsRequestsWhole(t *testing.T) {
+	t.Parallel()
+	disk := preset(t, "ssd")
+	for _, seed := range []uint64{135, 371, 483} {
+		tenants := randomTenants(seed, disk, 0.70)
+		for i, got := range newBench(seed, disk, defaults, tenants...).measure(2*time.Second, 2*time.Second) {
+			if !tenants[i].keptTail(got) {
+				t.Errorf("seed %d: %s", seed, tenants[i].describe(got))
+			}
+		}
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 	"flubber/vbc"
 )
@@ -44,6 +44,7 @@ type sharedArray struct {
 	timed     *timedDisk
 	disk      *Disk
 	threshold time.Duration
+	hosts     []*Host
 }
 
 func newSharedArray(model diskmodel.Disk) *sharedArray {
@@ -55,6 +56,7 @@ func newSharedArray(model diskmodel.Disk) *sharedArray {
 // addHost adds a host with a VM of each weight.
 func (a *sharedArray) addHost(policy vbc.Kind, load Workload, weights ...float64) {
 	a.host = a.disk.AddHost(tapdisk.Config{VBC: policy, SharedLatency: a.threshold})
+	a.hosts = append(a.hosts, a.host)
 	for _, weight := range weights {
 		a.add(tenant{slo: blk.SLO{Weight: weight}, load: load})
 	}

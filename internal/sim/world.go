@@ -14,6 +14,7 @@ import (
 type World struct {
 	now    blk.Time
 	events events
+	alarms []*alarm // kept apart from events, since they are moved far more often than they ring
 	serial int64
 	seeds  *rand.Rand
 }
@@ -27,11 +28,26 @@ func (w *World) Now() blk.Time { return w.now }
 // Run lets d pass.
 func (w *World) Run(d time.Duration) {
 	end := w.now.Add(d)
-	for len(w.events) > 0 && w.events[0].at <= end {
-		e := w.events[0]
-		heap.Pop(&w.events)
-		w.now = e.at
-		e.do()
+	for {
+		next, ringing := event{at: blk.Never}, (*alarm)(nil)
+		if len(w.events) > 0 {
+			next = w.events[0]
+		}
+		for _, a := range w.alarms {
+			if a.before(&next) {
+				next, ringing = a.event, a
+			}
+		}
+		if next.at > end {
+			break
+		}
+		if ringing != nil {
+			ringing.at = blk.Never
+		} else {
+			heap.Pop(&w.events)
+		}
+		w.now = next.at
+		next.do()
 	}
 	w.now = end
 }
@@ -54,16 +70,18 @@ type event struct {
 	do     func()
 }
 
+func (e *event) before(other *event) bool {
+	return e.at < other.at || e.at == other.at && e.serial < other.serial
+}
+
 // events is a heap.Interface that is read and appended to directly, which
 // spares each event an allocation.
 type events []event
 
-func (e events) Len() int      { return len(e) }
-func (e events) Swap(i, j int) { e[i], e[j] = e[j], e[i] }
-func (e events) Less(i, j int) bool {
-	return e[i].at < e[j].at || e[i].at == e[j].at && e[i].serial < e[j].serial
-}
-func (e *events) Push(any) { panic("events are appended") }
+func (e events) Len() int           { return len(e) }
+func (e events) Swap(i, j int)      { e[i], e[j] = e[j], e[i] }
+func (e events) Less(i, j int) bool { return e[i].before(&e[j]) }
+func (e *events) Push(any)          { panic("events are appended") }
 func (e *events) Pop() any {
 	*e = (*e)[:len(*e)-1]
 	return nil
@@ -71,26 +89,19 @@ func (e *events) Pop() any {
 
 // alarm calls do at the earliest time that it has been set to.
 type alarm struct {
+	event
 	world *World
-	do    func()
-	at    blk.Time
-	ring  func()
 }
 
 func (w *World) newAlarm(do func()) *alarm {
-	a := &alarm{world: w, do: do, at: blk.Never}
-	a.ring = func() {
-		if a.at <= w.now {
-			a.at = blk.Never
-			a.do()
-		}
-	}
+	a := &alarm{event{at: blk.Never, do: do}, w}
+	w.alarms = append(w.alarms, a)
 	return a
 }
 
 func (a *alarm) set(at blk.Time) {
 	if at < a.at {
-		a.at = at
-		a.world.at(at, a.ring)
+		a.world.serial++
+		a.at, a.serial = max(at, a.world.now), a.world.serial
 	}
 }

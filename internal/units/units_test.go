@@ -8,16 +8,16 @@ import (
 	"flubber/blk"
 )
 
-func expect[T comparable](t *testing.T, parse func(string) (T, error), good map[string]T, mends map[string]string) {
+func expect[T comparable](t *testing.T, parse func(string) (T, error), good map[string]T, fixes map[string]string) {
 	t.Helper()
 	for text, want := range good {
 		if got, err := parse(text); err != nil || got != want {
 			t.Errorf("%q gave %v, %v; want %v", text, got, err, want)
 		}
 	}
-	for text, mend := range mends {
-		if got, err := parse(text); err == nil || !strings.Contains(err.Error(), mend) {
-			t.Errorf("%q gave %v, %v; want an error that says %q", text, got, err, mend)
+	for text, fix := range fixes {
+		if got, err := parse(text); err == nil || !strings.Contains(err.Error(), fix) {
+			t.Errorf("%q gave %v, %v; want an error that says %q", text, got, err, fix)
 		}
 	}
 }

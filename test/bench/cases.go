@@ -26,9 +26,11 @@ const (
 	randomWrite workload = "randwrite"
 	streamRead  workload = "read"
 	streamWrite workload = "write"
+	// commit is a random write and then a flush, which count as one request.
+	commit workload = "randwrite+flush"
 )
 
-func (w workload) random() bool { return w == randomRead || w == randomWrite }
+func (w workload) random() bool { return w != streamRead && w != streamWrite }
 
 func (w workload) op() blk.Op {
 	if w == randomRead || w == streamRead {
@@ -60,12 +62,16 @@ var cases = []benchCase{
 	{vhost, disk, randomRead, 32},
 	{vhost, disk, randomWrite, 1},
 	{vhost, disk, randomWrite, 32},
+	{vhost, disk, commit, 1},
 	{vhost, disk, streamRead, 8},
 	{vhost, disk, streamWrite, 8},
 	{vhost, tmpfs, randomRead, 1},
 	{vhost, tmpfs, randomRead, 32},
 	{polled, disk, randomRead, 1},
 	{polled, tmpfs, randomRead, 32},
+	{vhost, qcow2, randomRead, 1},
+	{vhost, qcow2, randomRead, 32},
+	{vhost, qcow2, randomWrite, 32},
 	{nbd, disk, randomRead, 1},
 	{nbd, disk, randomRead, 32},
 	{nbd, tmpfs, randomRead, 1},
@@ -139,6 +145,9 @@ func (b *bench) compare(c benchCase) result {
 	return result{c, contenders}
 }
 
+// directModes are QEMU's asynchronous ways to a disk.
+var directModes = []string{"io_uring", "native"}
+
 func (c benchCase) contenders(image string) []*contender {
 	served := func(name string, r role, start starter, settings ...string) *contender {
 		return newContender(name, r, settings, func(t rig.T, setting string) sample {
@@ -150,24 +159,35 @@ func (c benchCase) contenders(image string) []*contender {
 		})
 	}
 	all := []*contender{served("flubberd", subject, startFlubberd, "")}
-	if *baseline != "" {
+	if *baseline != "" && c.medium != qcow2 {
 		all = append(all, served("baseline", reference, startBaseline, ""))
 	}
 	if *alone {
 		return all
 	}
-	modes, engines := []string{"io_uring", "native"}, []string{"io_uring", "libaio"}
+	modes, engines := directModes, []string{"io_uring", "libaio"}
 	if c.medium == tmpfs {
-		modes, engines = append(modes, "threads"), []string{"psync", "libaio"}
+		engines = []string{"psync", "libaio"}
+	}
+	if c.medium == tmpfs || c.workload == commit {
+		modes = slices.Concat(modes, []string{"threads"})
+	}
+	if c.workload == commit {
+		engines = append(engines, "psync")
 	}
 	if c.protocol == nbd {
 		return append(all, served("qemu-nbd", peer, startQEMUNBD, modes...), served("nbdkit", peer, startNBDKit, "threads=16", "threads=1"))
 	}
-	return append(all, served("qemu-storage-daemon", peer, startStorageDaemon, modes...),
-		newContender(rawName, reference, engines, func(t rig.T, engine string) sample { return c.driveFile(t, image, engine) }))
+	if all = append(all, served(storageDaemon, peer, startStorageDaemon, modes...)); c.medium == qcow2 {
+		return all
+	}
+	return append(all, newContender(rawName, reference, engines, func(t rig.T, engine string) sample { return c.driveFile(t, image, engine) }))
 }
 
-const rawName = "raw fio"
+const (
+	rawName       = "raw fio"
+	storageDaemon = "qemu-storage-daemon"
+)
 
 func newContender(name string, r role, settings []string, measure func(t rig.T, setting string) sample) *contender {
 	c := &contender{name: name, role: r}

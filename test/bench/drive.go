@@ -5,12 +5,14 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"path/filepath"
+	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
 
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/rig"
 )
 
@@ -22,8 +24,27 @@ func cpuTime(t rig.T, pid int) time.Duration {
 	return time.Duration(used.Nano())
 }
 
+// serverTime is cpuTime with that of the process's children, which is where a qcow2 volume's work is done.
+func serverTime(t rig.T, pid int) time.Duration {
+	used := cpuTime(t, pid)
+	lists, err := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/children", pid))
+	rig.Check(t, err)
+	if len(lists) == 0 {
+		t.Fatalf("this kernel does not list a process's children; it needs CONFIG_PROC_CHILDREN")
+	}
+	for _, list := range lists {
+		children, _ := os.ReadFile(list) // the thread may have ended
+		for field := range strings.FieldsSeq(string(children)) {
+			child, err := strconv.Atoi(field)
+			rig.Check(t, err)
+			used += cpuTime(t, child)
+		}
+	}
+	return used
+}
+
 func attach(t rig.T, socket string, poll bool) *frontend.Disk {
-	ctx, cancel := context.WithTimeout(context.Background(), rig.Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), rig.Timeout)
 	defer cancel()
 	d, err := frontend.Dial(ctx, socket, frontend.Options{Poll: poll})
 	rig.Check(t, err)
@@ -37,11 +58,14 @@ func (c benchCase) driveVhost(t rig.T, pid int, sockets ...string) (s sample) {
 	for _, socket := range sockets {
 		disks = append(disks, attach(t, socket, c.protocol == polled))
 	}
+	load := frontend.Load{Op: c.workload.op(), BlockSize: c.workload.blockSize(), Random: c.workload.random(), Depth: c.depth}
+	if c.workload == commit {
+		load.FlushEvery = 1
+	}
 	var runs []*frontend.Run
 	for i, d := range disks {
-		run, err := d.Queue(0).Start(frontend.Load{
-			Op: c.workload.op(), BlockSize: c.workload.blockSize(), Random: c.workload.random(), Depth: c.depth, Seed: uint64(i),
-		})
+		load.Seed = uint64(i)
+		run, err := d.Queue(0).Start(load)
 		rig.Check(t, err)
 		runs = append(runs, run)
 	}
@@ -49,17 +73,17 @@ func (c benchCase) driveVhost(t rig.T, pid int, sockets ...string) (s sample) {
 	for _, run := range runs {
 		run.Window()
 	}
-	began, server, own := time.Now(), cpuTime(t, pid), cpuTime(t, os.Getpid())
+	began, server, own := time.Now(), serverTime(t, pid), cpuTime(t, os.Getpid())
 	time.Sleep(*window)
 	for _, run := range runs {
 		r := run.Window()
 		if r.Errors != 0 {
 			t.Fatalf("%s: %d requests failed", c.name(), r.Errors)
 		}
-		s.iops += float64(r.IOPS())
+		s.iops += float64(r.IOPS()) / float64(1+load.FlushEvery)
 	}
 	elapsed := time.Since(began).Seconds()
-	s.cpu = float64((cpuTime(t, pid) - server).Microseconds()) / (s.iops * elapsed)
+	s.cpu = float64((serverTime(t, pid) - server).Microseconds()) / (s.iops * elapsed)
 	s.generator = (cpuTime(t, os.Getpid()) - own).Seconds() / elapsed
 	for _, run := range runs {
 		rig.Check(t, run.Stop())
@@ -79,6 +103,9 @@ func (c benchCase) driveFile(t rig.T, image, engine string) sample {
 	if c.medium == disk {
 		args = append(args, "--direct=1")
 	}
+	if c.workload == commit {
+		args = append(args, "--fdatasync=1")
+	}
 	if engine != "psync" {
 		// Take every completion that is there, and submit their successors together.
 		args = append(args, fmt.Sprint("--iodepth_batch_complete_max=", c.depth), fmt.Sprint("--iodepth_batch_submit=", c.depth))
@@ -91,7 +118,7 @@ func (c benchCase) fio(t rig.T, args ...string) (s sample, requests float64) {
 	output := rig.Run(t, "fio", append([]string{
 		"--name=bench", "--output-format=json", "--thread", "--time_based", "--norandommap", "--gtod_reduce=1", "--disk_util=0",
 		fmt.Sprintf("--runtime=%dms", window.Milliseconds()), fmt.Sprint("--size=", imageSize),
-		"--rw=" + string(c.workload), fmt.Sprint("--bs=", c.workload.blockSize()), fmt.Sprint("--iodepth=", c.depth),
+		"--rw=" + strings.TrimSuffix(string(c.workload), "+flush"), fmt.Sprint("--bs=", c.workload.blockSize()), fmt.Sprint("--iodepth=", c.depth),
 	}, args...)...)
 	type direction struct {
 		IOPS     float64 `json:"iops"`

@@ -28,7 +28,7 @@ var (
 	rounds   = flag.Int("rounds", 9, "turns for each contender")
 	window   = flag.Duration("time", 600*time.Millisecond, "length of a turn")
 	diskDir  = flag.String("dir", "/var/tmp", "`directory` on the real disk")
-	baseline = flag.String("baseline", "", "`path` of another flubberd to measure beside this one")
+	baseline = flag.String("baseline", "", "`directory` with another flubberd and flubberctl, to measure beside these; \"release\" is the last release")
 )
 
 // imageSize is small enough to fill in a moment. Nothing on the host caches it.
@@ -51,6 +51,9 @@ func main() {
 	runtime.GOMAXPROCS(1)
 
 	rig.Main(func(t rig.T) {
+		if *baseline == "release" {
+			*baseline = rig.BuildRelease(t)
+		}
 		b := &bench{t: t, images: map[medium]string{}}
 		var results []result
 		for _, c := range cases {
@@ -62,11 +65,14 @@ func main() {
 		if wanted("guests/busy") {
 			b.busyGuests()
 		}
+		if wanted("guests/hog") {
+			b.besideAHog()
+		}
 		if wanted("guests/idle") {
 			b.idleGuests()
 		}
 		if !*list {
-			fmt.Printf("Medians of %d turns of %v. %s\n", *rounds, *window, machine(t))
+			fmt.Printf("\nMedians of %d turns of %v. %s\n", *rounds, *window, machine(t))
 		}
 	})
 }
@@ -77,6 +83,8 @@ type medium string
 const (
 	disk  medium = "disk"
 	tmpfs medium = "tmpfs"
+	// qcow2 is the disk's image in that format, with every cluster allocated.
+	qcow2 medium = "qcow2"
 )
 
 type bench struct {
@@ -88,6 +96,12 @@ type bench struct {
 func (b *bench) image(m medium) string {
 	if path, made := b.images[m]; made {
 		return path
+	}
+	if m == qcow2 {
+		raw := b.image(disk)
+		b.images[m] = raw + ".qcow2"
+		rig.Run(b.t, "qemu-img", "convert", "-f", "raw", "-O", "qcow2", raw, b.images[m])
+		return b.images[m]
 	}
 	dir, err := os.MkdirTemp(map[medium]string{disk: *diskDir, tmpfs: "/dev/shm"}[m], "flubber-bench-")
 	rig.Check(b.t, err)

@@ -6,20 +6,16 @@ import (
 	"strings"
 )
 
-// printResults prints a table for vhost-user and one for NBD, which have different peers.
+// printResults begins a new table wherever the contenders change.
 func printResults(results []result) {
-	for _, overNBD := range []bool{false, true} {
-		rows := slices.DeleteFunc(slices.Clone(results), func(r result) bool { return (r.protocol == nbd) != overNBD })
-		for i, r := range rows {
-			titles, cells := r.columns()
-			if i == 0 {
-				printHeader(titles...)
-			}
-			printRow(cells...)
+	var header []string
+	for _, r := range results {
+		titles, cells := r.columns()
+		if !slices.Equal(titles, header) {
+			header = titles
+			printHeader(titles...)
 		}
-		if len(rows) > 0 {
-			fmt.Println()
-		}
+		printRow(cells...)
 	}
 }
 
@@ -68,6 +64,7 @@ func parenthesize(s string) string {
 }
 
 func printHeader(titles ...string) {
+	fmt.Println()
 	printRow(titles...)
 	fmt.Println("| --- |" + strings.Repeat(" ---: |", len(titles)-1))
 }

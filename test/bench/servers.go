@@ -2,8 +2,8 @@ package main
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"flubber/blk"
@@ -20,16 +20,26 @@ type starter func(t rig.T, c benchCase, image, setting string) server
 
 // configure gives each of n guests an SLO and an equal slice of the image.
 func configure(t rig.T, image string, n int) *rig.Daemon {
+	return configureEach(t, image, slices.Repeat([]string{fmt.Sprintf("iops = %d\nlatency = \"20ms\"", 1000/n)}, n))
+}
+
+func configureEach(t rig.T, image string, slos []string) *rig.Daemon {
 	var config strings.Builder
-	size := imageSize / blk.Bytes(n) / blk.MiB * blk.MiB
-	for i := range n {
-		fmt.Fprintf(&config, "[vm.%[1]s]\niops = %[2]d\nlatency = \"20ms\"\n[volume.%[1]s]\npath = %[3]q\noffset = %[4]d\nsize = %[5]d\n",
-			guestName(i), 1000/n, image, blk.Bytes(i)*size, size)
+	size := sliceSize(len(slos))
+	for i, slo := range slos {
+		fmt.Fprintf(&config, "[vm.%[1]s]\n%[2]s\n[volume.%[1]s]\npath = %[3]q\n", guestName(i), slo, image)
+		if filepath.Ext(image) == ".qcow2" {
+			config.WriteString("format = \"qcow2\"\n")
+		} else {
+			fmt.Fprintf(&config, "offset = %d\nsize = %d\n", blk.Bytes(i)*size, size)
+		}
 	}
 	d := rig.NewDaemon(t)
 	d.Configure(config.String())
 	return d
 }
+
+func sliceSize(guests int) blk.Bytes { return imageSize / blk.Bytes(guests) / blk.MiB * blk.MiB }
 
 func guestName(i int) string { return fmt.Sprint("guest", i) }
 
@@ -42,14 +52,20 @@ func (c benchCase) socketOf(d *rig.Daemon) string {
 
 func startFlubberd(t rig.T, c benchCase, image, _ string) server {
 	d := configure(t, image, 1)
-	d.Start()
-	t.Cleanup(d.Stop)
-	return server{d.Pid(), c.socketOf(d)}
+	return server{serve(t, d, ""), c.socketOf(d)}
 }
 
 func startBaseline(t rig.T, c benchCase, image, _ string) server {
 	d := configure(t, image, 1)
-	return launch(t, c.socketOf(d), *baseline, "--config", d.ConfigPath)
+	return server{serve(t, d, *baseline), c.socketOf(d)}
+}
+
+// serve starts d for the turn, from the programs in dir or else from the checkout.
+func serve(t rig.T, d *rig.Daemon, dir string) (pid int) {
+	d.BinDir = dir
+	d.Start()
+	t.Cleanup(d.Stop)
+	return d.Pid()
 }
 
 func launch(t rig.T, socket, program string, args ...string) server {
@@ -58,8 +74,7 @@ func launch(t rig.T, socket, program string, args ...string) server {
 		if p.Exited() {
 			t.Fatalf("%s exited:\n%s", p, p.Output())
 		}
-		_, err := os.Stat(socket)
-		return err == nil
+		return rig.Listening(t, socket)
 	})
 	return server{p.Pid(), socket}
 }
@@ -73,13 +88,27 @@ func qemuFile(c benchCase, image, mode string) string {
 	if c.medium == tmpfs && mode != "native" {
 		direct = "off"
 	}
+	if c.medium == qcow2 {
+		return fmt.Sprintf("driver=qcow2,cache.direct=on,file.driver=file,file.filename=%s,file.aio=%s", image, mode)
+	}
 	return fmt.Sprintf("driver=file,filename=%s,cache.direct=%s,aio=%s", image, direct, mode)
 }
 
 func startStorageDaemon(t rig.T, c benchCase, image, mode string) server {
-	socket := newSocket(t)
-	return launch(t, socket, "qemu-storage-daemon", "--object", "iothread,id=io", "--blockdev", "node-name=disk,"+qemuFile(c, image, mode),
-		"--export", "type=vhost-user-blk,id=export,node-name=disk,writable=on,iothread=io,fixed-iothread=on,addr.type=unix,addr.path="+socket)
+	pid, sockets := exportEach(t, qemuFile(c, image, mode))
+	return server{pid, sockets[0]}
+}
+
+// exportEach has one qemu-storage-daemon serve the block devices, each from an iothread of its own.
+func exportEach(t rig.T, blockdevs ...string) (pid int, sockets []string) {
+	var args []string
+	for i, blockdev := range blockdevs {
+		name := guestName(i)
+		sockets = append(sockets, newSocket(t))
+		args = append(args, "--object", "iothread,id=io-"+name, "--blockdev", "node-name="+name+","+blockdev, "--export",
+			fmt.Sprintf("type=vhost-user-blk,id=export-%[1]s,node-name=%[1]s,writable=on,iothread=io-%[1]s,fixed-iothread=on,addr.type=unix,addr.path=%[2]s", name, sockets[i]))
+	}
+	return launch(t, sockets[len(sockets)-1], storageDaemon, args...).pid, sockets
 }
 
 func startQEMUNBD(t rig.T, c benchCase, image, mode string) server {

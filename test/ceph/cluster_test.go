@@ -60,8 +60,13 @@ func startCluster(t *testing.T) *cluster {
 
 // export makes an RBD image and returns the URI at which qemu-nbd serves it.
 func (c *cluster) export(name string) string {
-	socket := c.dir + "/" + name + ".sock"
 	rig.Run(c.t, "rbd", "create", "--size", imageSize, "vms/"+name)
+	return c.serve(name)
+}
+
+// serve starts a qemu-nbd, as each host that uses an image does.
+func (c *cluster) serve(name string) string {
+	socket := rig.Dir(c.t) + "/" + name + ".sock"
 	rig.Start(c.t, "qemu-nbd", "--format=raw", "--cache=none", "--discard=unmap", "--persistent", "--socket="+socket,
 		"rbd:vms/"+name+":conf="+c.config)
 	rig.AwaitSocket(c.t, socket)

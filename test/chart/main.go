@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
-	"flubber/internal/report"
+	"flubber/internal/operator/report"
 	"flubber/internal/sim"
+	"flubber/internal/sim/diskmodel"
 	"flubber/tapdisk"
 	"flubber/vbc"
 	"flubber/vlc"

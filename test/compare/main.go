@@ -14,7 +14,7 @@ import (
 	"regexp"
 	"time"
 
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/test/internal/cases"
 	"flubber/test/internal/rig"
 )

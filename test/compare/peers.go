@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/test/internal/cases"
 )
 

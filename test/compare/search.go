@@ -3,7 +3,7 @@ package main
 import (
 	"slices"
 
-	"flubber/internal/diskmodel"
+	"flubber/internal/sim/diskmodel"
 	"flubber/test/internal/cases"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
-	"flubber/internal/vhost/wire"
+	"flubber/internal/serve/vhost/frontend"
+	"flubber/internal/serve/vhost/wire"
 	"flubber/test/internal/rig"
 )
 

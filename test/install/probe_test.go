@@ -8,7 +8,7 @@ import (
 	"os"
 	"testing"
 
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/guest"
 	"flubber/test/internal/rig"
 )
@@ -27,12 +27,16 @@ func TestMain(m *testing.M) {
 	}
 }
 
+// probeTools are the programs that go with the probe, for tests behind a build tag.
+var probeTools []string
+
 func addProbe(t *testing.T, root *guest.Root) {
 	t.Helper()
 	self, err := os.Executable()
 	rig.Check(t, err)
-	rig.Run(t, "cp", self, root.Dir+"/usr/bin/probe")
+	rig.Run(t, "install", "-D", self, root.Dir+"/usr/bin/probe")
 	root.AddLibraries("/usr/bin/probe")
+	root.AddPrograms(probeTools...)
 }
 
 func probe(socket string) error {

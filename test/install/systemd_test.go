@@ -102,36 +102,14 @@ func checkUnderSystemd(t *testing.T, deb string) {
 	expect("systemctl is-active flubberd; find /etc /usr -name '*flubber*'", "inactive")
 }
 
-// bootSystemd starts a guest with just enough of this machine's Debian for systemd and dpkg.
+// bootSystemd starts a guest that has systemd, dpkg and the package.
 func bootSystemd(t *testing.T, deb string) *guest.Guest {
 	t.Helper()
 	root := guest.NewRoot(t)
-	rig.Tool(t, "systemctl")
-	programs := strings.Fields(`/lib/systemd/systemd /lib/systemd/systemd-journald /bin/systemctl /bin/journalctl
-		/usr/bin/systemd-analyze /usr/bin/dpkg /usr/bin/dpkg-deb /usr/bin/dpkg-split /usr/bin/tar /sbin/ldconfig
-		/usr/bin/perl /usr/bin/deb-systemd-helper /usr/bin/deb-systemd-invoke`)
-	data := []string{"/lib/systemd/system", "/usr/share/dpkg", "/usr/lib/x86_64-linux-gnu/perl-base"}
-	rig.Run(t, "env", slices.Concat([]string{"--chdir=/", "cp", "--archive", "--parents"}, programs, data, []string{root.Dir})...)
-	root.AddLibraries(programs...)
 	root.AddModules("virtio_pci", "virtio_blk", "crc32c_generic", "ext4", "nbd")
 	rig.Run(t, "cp", deb, root.Dir+"/flubber.deb")
 	addProbe(t, root)
-	for path, text := range map[string]string{
-		"/etc/passwd":                "root:x:0:0::/:/bin/sh\n",
-		"/etc/group":                 "root:x:0:\nnogroup:x:65534:\n",
-		"/etc/os-release":            "ID=debian\n",
-		"/etc/machine-id":            "",
-		"/var/lib/dpkg/status":       "",
-		"/var/log/dpkg.log":          "",
-		"/etc/systemd/journald.conf": "[Journal]\nForwardToConsole=yes\n",
-		"/agent":                     "export PATH=$PATH:/busybox\n" + guest.Agent("/dev/ttyS1"),
-		// Debian's own sysinit.target starts much that this root lacks.
-		"/etc/systemd/system/sysinit.target": "[Unit]\nDefaultDependencies=no\nWants=systemd-journald.service\n",
-		"/etc/systemd/system/agent.service":  "[Unit]\nAfter=systemd-journald.service\n[Service]\nExecStart=/bin/sh /agent\n",
-	} {
-		rig.WriteFile(t, root.Dir+path, text)
-	}
-	initramfs := root.Pack("rm -rf /lib/systemd/system/*.wants /lib/systemd/system/flubber*\nexec /lib/systemd/systemd --unit=agent.service")
+	initramfs := root.PackSystemd(guest.Agent("/dev/ttyS1"))
 
 	args := slices.Concat(guest.Machine(1), []string{"-kernel", guest.Kernel(t).ELF, "-initrd", initramfs, "-append", guest.CommandLine})
 	for range 2 {

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"flubber/internal/testpki"
+	"flubber/internal/testkit/testpki"
 	"flubber/test/internal/rig"
 )
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
-	"flubber/internal/trace"
+	"flubber/internal/operator/trace"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/rig"
 )
 

@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"flubber/blk"
-	"flubber/internal/report"
-	"flubber/internal/trace"
+	"flubber/internal/operator/report"
+	"flubber/internal/operator/trace"
 	"flubber/test/internal/guest"
 	"flubber/test/internal/rig"
 )
@@ -74,6 +74,22 @@ func TestKernelTraceAgreesWithBlkparse(t *testing.T) {
 		rig.WriteFile(t, prefix+".joined", rig.ReadFile(t, cpu1)+rig.ReadFile(t, cpu0))
 		checkAgainstBlkparse(t, reportOn(t, prefix+".joined"), events)
 	})
+	t.Run("blkparse's text", func(t *testing.T) {
+		rig.Run(t, "blkparse", "-i", prefix, "-o", prefix+".txt")
+		fromText := reportOn(t, prefix+".txt")
+		checkAgainstBlkparse(t, fromText, events)
+		checkProcesses(t, fromText, events)
+	})
+	t.Run("issues and completions only", func(t *testing.T) {
+		rig.Run(t, "blkparse", "-a", "issue", "-a", "complete", "-i", prefix, "-o", prefix+".device")
+		var issued, flushes int64
+		for _, vm := range reportOn(t, prefix+".device").VMs {
+			issued, flushes = issued+vm.Requests.Sum()-vm.Untimed, flushes+vm.Requests.Flush
+		}
+		if flushes == 0 || issued != run.Events.Dispatched {
+			t.Errorf("of %d requests issued, the report has %d, with %d flushes", run.Events.Dispatched, issued, flushes)
+		}
+	})
 	t.Run("replayed", func(t *testing.T) {
 		workload, err := trace.LoadWorkload(prefix, trace.AllProcesses, 0, 0)
 		if rig.Check(t, err); int64(len(workload.Requests)) < run.Events.Queued || workload.Span < 40000*blk.MiB {
@@ -85,13 +101,6 @@ func TestKernelTraceAgreesWithBlkparse(t *testing.T) {
 		wantText(t, "standard error", flubberctl(t, "trace", "report", prefix).Stderr, "warning: "+cpu0+" is truncated")
 		if got := reportOn(t, prefix).Events.Queued; got == 0 || got >= run.Events.Queued {
 			t.Errorf("%d of %d requests are left", got, run.Events.Queued)
-		}
-	})
-	t.Run("blkparse's text", func(t *testing.T) {
-		rig.Run(t, "blkparse", "-i", prefix, "-o", prefix+".txt")
-		result := flubberctl(t, "trace", "report", prefix+".txt")
-		if wantText(t, "standard error", result.Stderr, "kernel.txt is not in blktrace's binary format"); result.Status != 1 {
-			t.Errorf("exit status %d", result.Status)
 		}
 	})
 }

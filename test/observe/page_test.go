@@ -14,7 +14,7 @@ import (
 
 	"flubber/blk"
 	"flubber/blktrace"
-	"flubber/internal/trace"
+	"flubber/internal/operator/trace"
 	"flubber/test/internal/rig"
 )
 

@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"flubber/blk"
-	"flubber/internal/report"
-	"flubber/internal/trace"
+	"flubber/internal/operator/report"
+	"flubber/internal/operator/trace"
 	"flubber/test/internal/rig"
 )
 
@@ -25,6 +25,11 @@ latency = "60ms"
 bandwidth = "1MB/s"
 max_iops = 1000
 max_bandwidth = "1GB/s"
+p99_latency = "1s"
+max_read_iops = 1000
+max_write_iops = 1000
+max_read_bandwidth = "1GB/s"
+max_write_bandwidth = "1GB/s"
 [volume.db]
 path = "disk.img"
 disk = "sata"
@@ -70,7 +75,7 @@ type fioCounts struct {
 
 func runFio(t *testing.T, d *rig.Daemon) (db, stream fioCounts) {
 	rig.Run(t, "fio", "--output-format=json", "--output="+d.Path("fio.json"), "--ioengine=nbd",
-		"--name=db", "--uri="+d.NBDURI("db"), "--rw=randrw", "--bs=8k", "--iodepth=4", "--io_size=800k",
+		"--name=db", "--uri="+d.NBDURI("db"), "--rw=randrw", "--bs=8k", "--iodepth=4", "--io_size=800k", "--write_iolog="+d.Path("db.iolog"),
 		"--name=stream", "--uri="+d.NBDURI(longName), "--rw=read", "--bs=16k", "--iodepth=1", "--io_size=8000k")
 	var output struct{ Jobs []fioCounts }
 	rig.Check(t, json.Unmarshal([]byte(rig.ReadFile(t, d.Path("fio.json"))), &output))
@@ -103,6 +108,12 @@ func TestTheKernelsToolsReadOurTrace(t *testing.T) {
 		wantMatch(t, "blkparse's summary", text, fmt.Sprintf(stage, reads, writes))
 	}
 	checkAgainstBlkparse(t, reportOn(t, prefix+".bin"), events)
+	rig.WriteFile(t, prefix+".txt", text)
+	checkAgainstBlkparse(t, reportOn(t, prefix+".txt"), events)
+	checkVM(t, reportOn(t, prefix+".txt"), longName, stream)
+	if logged := reportOn(t, d.Path("db.iolog")).VMs[0]; logged.Requests != (report.Requests{Read: db.Read.Requests, Write: writes}) || logged.IOPS == 0 {
+		t.Errorf("fio did %+v, and its log is read as %+v", db, logged)
+	}
 
 	timings := runIn(t, d.Dir, "btt", "-i", "ours.bin")
 	for _, span := range []string{"D2C", "Q2C"} {
@@ -154,13 +165,15 @@ func TestRecordingSaysWhatIsWrong(t *testing.T) {
 	rig.WriteFile(t, d.Path("kernel.blktrace.1"), "")
 	refused(2, "-o PREFIX", "record")
 	refused(2, "must be positive", "record", "-o", idle, "--duration", "0s")
-	refused(1, "sata", "record", "-o", idle, "--disk", "sate")
+	refused(1, "idle.blktrace.0 exists", "record", "-o", idle)
+	d.Ctl("trace", "record", "--duration", "1 ms", "-o", idle, "--force")
+	refused(1, "sata", "record", "-o", idle, "--force", "--disk", "sate")
 	refused(1, "would be read as part of this trace", "record", "-o", d.Path("kernel"))
 	refused(2, "would overwrite the trace", "report", idle, "--html", trace.FileName(idle, 0))
 	refused(1, "not in blktrace's binary format", "report", d.ConfigPath)
 
 	recording := record(t, d, d.Path("long"))
-	refused(1, "is being recorded already", "record", "-o", idle)
+	refused(1, "is being recorded already", "record", "-o", idle, "--force")
 	if run := reportOn(t, idle); len(run.Warnings) > 0 {
 		t.Errorf("refused recordings harmed an earlier one: %q", run.Warnings)
 	}

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"flubber/internal/report"
+	"flubber/internal/operator/report"
 	"flubber/test/internal/rig"
 )
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
-	"flubber/internal/slowfile"
+	"flubber/internal/serve/vhost/frontend"
+	"flubber/internal/testkit/slowfile"
 	"flubber/test/internal/rig"
 )
 
@@ -173,7 +173,7 @@ func TestSystemdIsToldOfReadinessReloadAndStop(t *testing.T) {
 	systemd, err := new(net.ListenConfig).ListenPacket(context.Background(), "unixgram", d.Path("notify"))
 	rig.Check(t, err)
 	defer systemd.Close()
-	rig.Check(t, systemd.SetDeadline(time.Now().Add(rig.Patience)))
+	rig.Check(t, systemd.SetDeadline(time.Now().Add(rig.Timeout)))
 	expect := func(prefix string) {
 		t.Helper()
 		message := make([]byte, 100)

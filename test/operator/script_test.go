@@ -50,7 +50,7 @@ func exits(ts *testscript.TestScript, _ bool, args []string) {
 // await PATTERN COMMAND… repeats a command until it succeeds and prints a match, or with ! none.
 func await(ts *testscript.TestScript, negated bool, args []string) {
 	pattern := regexp.MustCompile("(?m)" + args[0])
-	deadline := time.Now().Add(rig.Patience)
+	deadline := time.Now().Add(rig.Timeout)
 	for ts.Exec(args[1], args[2:]...) != nil || pattern.MatchString(ts.ReadFile("stdout")) == negated {
 		if time.Now().After(deadline) {
 			ts.Fatalf("gave up waiting")

@@ -33,11 +33,11 @@ func survive(t *testing.T, d *rig.Daemon, disk []string) {
 	stop := startChurn(t, g, "/dev/vda", 32)
 	for range *kills {
 		// The shorter pauses end while the daemon still redoes the last one's requests.
-		awaitTotal(t, d, "guest", 1)
+		awaitTotal(t, d, 1)
 		time.Sleep(rand.N(300 * time.Millisecond))
 		d.Restart()
 	}
-	awaitTotal(t, d, "guest", 200)
+	awaitTotal(t, d, 200)
 	if overtaken := stop(); overtaken == 0 {
 		t.Error("all requests completed in order, so recovery had nothing hard to do")
 	}

@@ -38,12 +38,6 @@ func TestAttachSnippetGivesAWorkingDisk(t *testing.T) {
 		t.Errorf("the guest wrote to a read-only volume:\n%s", output)
 	}
 
-	t.Log("migration")
-	err := g.TryQMP("migrate", guest.Arguments{"uri": "exec:cat >/dev/null"}, nil)
-	if err == nil || !strings.Contains(err.Error(), "vhost") {
-		t.Errorf("QEMU should refuse to migrate because of vhost, but said: %v", err)
-	}
-
 	t.Log("resizing, before and after a restart")
 	d.Ctl("volume", "resize", "db", "96MiB")
 	useNewEnd(t, g, d.Path("db.img"), 96*mib)

@@ -40,6 +40,9 @@ func lifecycle(t *testing.T, capped bool) {
 	m := machine{t: t, d: d, g: g, disk: "/dev/vda", capped: capped}
 
 	stop := m.load()
+	if capped {
+		m.remapUnderACap()
+	}
 	m.pauseAndResume()
 	m.plugMemory()
 	m.unplugMemory()
@@ -67,7 +70,7 @@ func (m machine) load() (stop func() int) {
 // during runs an event under load. If the VM is capped, the event must not wait for the cap.
 func (m machine) during(name string, event func()) {
 	m.t.Helper()
-	awaitProgress(m.t, m.d, "guest", 50)
+	awaitProgress(m.t, m.d, 50)
 	if !m.capped {
 		event()
 		return
@@ -84,6 +87,21 @@ func (m machine) during(name string, event func()) {
 }
 
 func (m machine) pending() int { return m.d.VM("guest").Pending }
+
+// remapUnderACap has the guest switch a range of its memory off and on in the q35 host bridge.
+func (m machine) remapUnderACap() {
+	const limit = 20
+	m.d.Ctl("slo", "set", "guest", "--max-iops", fmt.Sprint(limit))
+	began, before := time.Now(), m.d.VM("guest").Total.Requests.Sum()
+	m.g.Run(`for i in $(seq 20); do for value in '\000' '\063'; do
+		printf $value | dd of=/sys/bus/pci/devices/0000:00:00.0/config bs=1 seek=148 status=none
+	done; done`)
+	// A backlog may have been released before the cap was set.
+	if moved := m.d.VM("guest").Total.Requests.Sum() - before; float64(moved) > backlog+limit*(time.Since(began).Seconds()+1) {
+		m.t.Errorf("%d requests completed in %v under a cap of %d a second", moved, time.Since(began), limit)
+	}
+	m.d.Ctl("slo", "clear", "guest")
+}
 
 func (m machine) pauseAndResume() {
 	m.during("pausing", func() {
@@ -123,7 +141,7 @@ func (m machine) useLastDIMM() {
 		last=$(ls /sys/devices/system/memory | sed -n 's/^memory//p' | sort -n | tail -n 1)
 		echo online_movable >/sys/devices/system/memory/memory$last/state`)
 	stop := startChurn(m.t, m.g, m.disk, 32)
-	awaitProgress(m.t, m.d, "guest", 200)
+	awaitProgress(m.t, m.d, 200)
 	expect(m.t, m.g, `awk '/^Node/ {zone = $4} zone == "Movable" && /nr_zone_.*_anon/ {pages += $2} END {print (pages > 0)}' /proc/zoneinfo`, "1")
 	stop()
 	expectQuietKernel(m.t, m.g)
@@ -145,7 +163,7 @@ func (m machine) reset() {
 
 	expect(m.t, m.g, "dd if="+m.disk+" "+beyondChurn, sum)
 	stop := startChurn(m.t, m.g, m.disk, 32)
-	awaitProgress(m.t, m.d, "guest", 200)
+	awaitProgress(m.t, m.d, 200)
 	stop()
 	expectQuietKernel(m.t, m.g)
 }

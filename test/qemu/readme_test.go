@@ -11,11 +11,12 @@ import (
 )
 
 // TestREADMEGuestBootsThroughSeaBIOSAndReboots runs the README's config and QEMU
-// command as printed, except that their absolute paths move under a temporary directory.
+// command as printed, except that their absolute paths move under a temporary directory, and the
+// guest is emulated: a virtual machine can have a /dev/kvm that opens and cannot run one.
 func TestREADMEGuestBootsThroughSeaBIOSAndReboots(t *testing.T) {
 	t.Parallel()
 	d := rig.NewDaemon(t)
-	readme := strings.NewReplacer("/run/flubber", d.RunDir, "/srv/", d.Path("srv")+"/").
+	readme := strings.NewReplacer("/run/flubber", d.RunDir, "/srv/", d.Path("srv")+"/", "accel=kvm:tcg", "accel=tcg").
 		Replace(rig.ReadFile(t, filepath.Join(rig.Checkout(t), "README.md")))
 	config := excerpt(t, readme, "(?s)```toml\n(.*?)```")
 	command := excerpt(t, readme, guest.QEMU+`((?:.*\\\n)*.*)`)

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/rig"
 )
 
@@ -28,4 +28,15 @@ func TestMaxMin(t *testing.T) {
 	expect(t, "the reservations", 0.05, rates(290, 270, 150), one, two, greedy)
 	rig.Check(t, one[0].Stop())
 	expect(t, "the first VM's part to be handed back", 0.05, rates(355, 355), two, greedy)
+}
+
+func TestMaxMinOnADiskThatSeeks(t *testing.T) {
+	t.Parallel()
+	d := rig.NewDaemon(t)
+	d.Configure("[disk.model]\nmodel = 'hdd'\nvbc = 'maxmin'\n" +
+		guest(t, d, "reserved", "bandwidth = '45MB/s'") + guest(t, d, "second") + guest(t, d, "third"))
+	d.Start()
+	load := frontend.Load{Op: blk.Read, BlockSize: blk.MiB, Depth: 4, Random: true, Length: blk.GiB}
+	expect(t, "a reservation at depth 4", 0.05, near("MB/s", float64(blk.MiB)/1e6, 45),
+		start(t, d, load, "reserved"), start(t, d, load, "second"), start(t, d, load, "third"))
 }

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"flubber/blk"
-	"flubber/internal/testpki"
+	"flubber/internal/testkit/testpki"
 	"flubber/test/internal/rig"
 )
 

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/rig"
 )
 

@@ -6,7 +6,7 @@ import (
 	"os/exec"
 	"time"
 
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/cases"
 	"flubber/test/internal/rig"
 )

@@ -65,7 +65,7 @@ func main() {
 func chosen(t rig.T) []run {
 	match, err := regexp.Compile(*pattern)
 	rig.Check(t, err)
-	runs := slices.Concat(spindleRuns(), rogueRuns(), []run{realDiskRun()})
+	runs := slices.Concat(spindleRuns(), rogueRuns(), checkpointRuns(), []run{realDiskRun()})
 	runs = slices.DeleteFunc(runs, func(r run) bool { return !match.MatchString(r.name) })
 	if len(runs) == 0 {
 		t.Fatalf("no run matches %q; -list names them", *pattern)

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/cases"
 	"flubber/test/internal/rig"
 )
@@ -23,7 +23,7 @@ func realDiskRun() run {
 // measureRealDisk sets a shallow reader beside a hog, on a file of this machine's file system.
 func measureRealDisk(t rig.T) []line {
 	reader := cases.VM{
-		Name: "reader", Latency: 2 * time.Millisecond, Size: 256 * blk.MiB,
+		Name: "reader", Latency: 2 * time.Millisecond, P99: readerP99, Size: 256 * blk.MiB,
 		Load: frontend.Load{Op: blk.Read, BlockSize: 4 * blk.KiB, Depth: 1, Random: true},
 	}
 	hog := cases.VM{

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/cases"
 	"flubber/test/internal/rig"
 )

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/diskmodel"
-	"flubber/internal/slowfile"
+	"flubber/internal/sim/diskmodel"
+	"flubber/internal/testkit/slowfile"
 	"flubber/test/internal/cases"
 	"flubber/test/internal/rig"
 )

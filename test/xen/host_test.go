@@ -1,13 +1,17 @@
 // Package xen runs Flubber under the real Xen hypervisor, itself in an emulated
-// machine, with paravirtual guests whose disks come through block-flubber.
+// machine, with guests whose disks come through block-flubber. The tests that
+// take minutes need the build tag xen.
 package xen
 
 import (
-	"encoding/base64"
 	"fmt"
+	"maps"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"flubber/test/internal/guest"
 	"flubber/test/internal/rig"
@@ -36,64 +40,131 @@ mount -t xenfs xenfs /proc/xen
 xenstored
 xen-init-dom0
 xenconsoled
-until [ -b /dev/sda ]; do sleep 0.1; done
+mount -t tmpfs tmpfs /mnt
 `
-
-// domUInit runs each script that comes on the console, and answers with its
-// status and output. Scripts and outputs are in base64.
-const domUInit = `
-stty raw -echo
-printf '\nanswer 0\n'
-while read -r script; do
-	echo "$script" | base64 -d >/tmp/script
-	sh -e -o pipefail /tmp/script >/tmp/output 2>&1 </dev/null
-	printf '\nanswer %d %s\n' $? "$(base64 -w0 /tmp/output)"
-done`
 
 // host is dom0.
 type host struct {
 	*guest.Guest
-	t *testing.T
+	t           *testing.T
+	guestMemory int // MiB
 }
 
-// bootHost starts Xen on a machine whose /dev/sda is image.
-func bootHost(t *testing.T, image, config string) *host {
+// machine describes a host. Its zero value runs in real time, with small guests.
+type machine struct {
+	config   string
+	kernel   string   // added to dom0's command line
+	image    string   // dom0's /dev/sda, if any
+	programs []string // for the guests
+	// counted makes each instruction take a nanosecond on the machine's clocks,
+	// so that its timings depend on neither the emulator's speed nor the host's load.
+	counted bool
+	qemu    bool // dom0 has QEMU, for qdisk and for HVM guests
+	systemd bool
+	files   map[string]string // for dom0: the host's path by dom0's
+}
+
+func bootHost(t *testing.T, m machine) *host {
 	t.Helper()
 	packages := guest.Unpack(t, "xen", xenPackages...)
 	hypervisor := filepath.Join(rig.Dir(t), "xen")
 	rig.WriteFile(t, hypervisor, rig.Run(t, "gzip", "-dc", packages+"/boot/xen-4.17-amd64.gz"))
 
-	h := &host{t: t, Guest: guest.Launch(t,
-		"-cpu", "qemu64", "-m", "1536M", "-no-reboot", "-drive", "if=ide,format=raw,cache=unsafe,file="+image,
-		"-kernel", hypervisor, "-append", "console=com1 dom0_mem=768M,max:768M loglvl=warning no_timer_check bootscrub=off spec-ctrl=no",
-		"-initrd", guest.Kernel(t).ELF+" "+kernelLog+","+dom0Root(t, packages, config))}
+	args := []string{
+		"-cpu", "qemu64,+svm,+npt", "-m", "3G", "-no-reboot", "-kernel", hypervisor,
+		"-append", "console=com1 dom0_mem=1280M,max:1280M loglvl=warning no_timer_check bootscrub=off spec-ctrl=no",
+		"-initrd", guest.Kernel(t).ELF + " " + kernelLog + " " + m.kernel + "," + dom0Root(t, packages, m),
+	}
+	if m.image != "" {
+		args = append(args, "-drive", "if=ide,format=raw,cache=unsafe,file="+m.image)
+	}
+	if m.counted {
+		args = append(args, "-icount", "shift=0,sleep=off")
+	}
+	h := &host{t: t, Guest: guest.Launch(t, args...), guestMemory: 192}
+	if slices.Contains(m.programs, "fio") {
+		h.guestMemory = 448
+	}
 	h.AwaitBoot()
+	if m.image != "" {
+		h.await("[ -b /dev/sda ]")
+	}
 	return h
 }
 
-func dom0Root(t *testing.T, packages, config string) string {
+func dom0Root(t *testing.T, packages string, m machine) string {
 	t.Helper()
 	root := guest.NewRoot(t)
 	root.AddTree(packages)
-	rig.Run(t, "rm", "-r", root.Dir+"/boot", root.Dir+"/usr/share", root.Dir+"/usr/lib/xen-4.17/boot")
+	rig.Run(t, "rm", "-r", root.Dir+"/boot", root.Dir+"/usr/share")
+	if m.qemu {
+		addQEMU(t, root)
+	} else {
+		rig.Run(t, "rm", "-r", root.Dir+"/usr/lib/xen-4.17/boot")
+	}
 	root.AddLibraries(xenTools+"/xl", xenTools+"/xenstored", xenTools+"/xenconsoled", xenTools+"/xen-init-dom0", "/usr/bin/xenstore-read")
 	root.AddPrograms("bash", "flock", "stat", rig.Binary(t, "flubberd"), rig.Binary(t, "flubberctl"))
-	root.AddModules("xen-privcmd", "xen-evtchn", "xen-gntdev", "xen-gntalloc", "xenfs", "xen-blkback", "nbd", "ata_piix", "sd_mod")
-	rig.WriteFile(t, root.Dir+"/etc/flubber/flubber.toml", config)
+	root.AddModules("xen-privcmd", "xen-evtchn", "xen-gntdev", "xen-gntalloc", "xenfs", "xen-blkback", "nbd", "loop", "ata_piix", "sd_mod")
+	rig.WriteFile(t, root.Dir+"/etc/flubber/flubber.toml", m.config)
 
-	domU := guest.NewRoot(t)
-	domU.AddModules("xen-blkfront")
 	const libgcc = "/lib/x86_64-linux-gnu/libgcc_s.so.1" // which xl loads only when it cancels a thread
-	for to, from := range map[string]string{
+	files := map[string]string{
 		"/etc/xen/scripts/block-flubber": rig.Checkout(t) + "/etc/xen/block-flubber",
 		"/domU/kernel":                   guest.Kernel(t).ELF,
-		"/domU/initramfs":                domU.Pack(domUInit),
+		"/domU/initramfs":                domURoot(t, m.programs...),
 		"/bin/bash":                      root.Dir + "/usr/bin/bash",
 		libgcc:                           libgcc,
-	} {
+	}
+	maps.Copy(files, m.files)
+	for to, from := range files {
 		rig.Run(t, "install", "-D", from, root.Dir+to)
 	}
-	return root.Pack(dom0Init + guest.Agent("/dev/ttyS1"))
+	script := dom0Init + guest.Agent("/dev/ttyS1")
+	if m.systemd {
+		return root.PackSystemd(script)
+	}
+	return root.Pack(script)
+}
+
+func addQEMU(t *testing.T, root *guest.Root) {
+	t.Helper()
+	root.AddTree(guest.Unpack(t, "xen-qemu", "qemu-system-xen", "seabios", "ipxe-qemu"))
+	root.AddLibraries("/usr/libexec/xen-qemu-system-i386")
+	rig.Run(t, "cp", "--recursive", "--dereference", "--parents", "/usr/share/qemu/keymaps", "/usr/share/qemu/kvmvapic.bin", root.Dir)
+}
+
+// step is one part of a test, since a boot takes longer than any of them.
+type step struct {
+	name string
+	run  func()
+}
+
+func (h *host) runSteps(steps ...step) {
+	for _, s := range steps {
+		began := time.Now()
+		s.run()
+		h.t.Logf("%s: %v", s.name, time.Since(began).Round(100*time.Millisecond))
+	}
+}
+
+func (h *host) expect(what, got, want string) {
+	h.t.Helper()
+	if got != want {
+		h.t.Errorf("%s: got %q, want %q", what, got, want)
+	}
+}
+
+func (h *host) number(text string) float64 {
+	h.t.Helper()
+	n, err := strconv.ParseFloat(text, 64)
+	rig.Check(h.t, err)
+	return n
+}
+
+// attachments returns the lines of status that say how the guests came in.
+func (h *host) attachments() string {
+	h.t.Helper()
+	return h.Run("flubberctl status | grep '^attached by' || true")
 }
 
 // await runs a command until it succeeds.
@@ -117,71 +188,4 @@ func (h *host) endDaemon(signal string) {
 	h.t.Helper()
 	h.signalDaemon(signal)
 	h.await("! [ -e /proc/$(cat /run/flubberd.pid)/exe ]")
-}
-
-// devices lists the NBD devices that are connected.
-func (h *host) devices() []string {
-	h.t.Helper()
-	return strings.Fields(h.Run("cd /sys/block; for d in nbd*; do if [ -e $d/pid ]; then echo $d; fi; done"))
-}
-
-// domU is a paravirtual guest.
-type domU struct {
-	host    *host
-	name    string
-	console string // dom0's end of it
-}
-
-// create boots a guest on the volume of the same name, with the line that flubberctl prints for it.
-func (h *host) create(name string) *domU {
-	h.t.Helper()
-	console := h.Run(fmt.Sprintf(`cat >/domU/%[1]s.cfg <<END
-name = '%[1]s'
-type = 'pv'
-memory = 192
-kernel = '/domU/kernel'
-ramdisk = '/domU/initramfs'
-extra = '%[2]s'
-$(flubberctl attach %[1]s --for xen 2>/dev/null)
-END
-xl create -e -q /domU/%[1]s.cfg
-xenstore-read /local/domain/$(xl domid %[1]s)/console/tty`, name, kernelLog))
-	u := &domU{host: h, name: name, console: console}
-	u.exchange("")
-	u.awaitDisk("xvda")
-	return u
-}
-
-func (u *domU) awaitDisk(name string) {
-	u.host.t.Helper()
-	u.run("until [ -b /dev/" + name + " ]; do sleep 0.1; done")
-}
-
-// run runs a script that must succeed, and returns its output.
-func (u *domU) run(script string) string {
-	u.host.t.Helper()
-	output, ok := u.try(script)
-	if !ok {
-		u.host.t.Fatalf("guest %s failed to run:\n%s\noutput:\n%s", u.name, script, output)
-	}
-	return output
-}
-
-func (u *domU) try(script string) (output string, ok bool) {
-	u.host.t.Helper()
-	return u.exchange("echo " + base64.StdEncoding.EncodeToString([]byte(script)) + " >&3")
-}
-
-// exchange runs send in dom0 and waits for the guest's next answer. It blocks
-// on the console, as polling would take the one emulated CPU from the guest.
-func (u *domU) exchange(send string) (output string, ok bool) {
-	u.host.t.Helper()
-	answer := u.host.Run(fmt.Sprintf(`exec 3<>%s
-		%s
-		while read -r mark rest <&3 && [ "$mark" != answer ]; do :; done
-		echo "$rest"`, u.console, send))
-	status, encoded, _ := strings.Cut(answer, " ")
-	text, err := base64.StdEncoding.DecodeString(encoded)
-	rig.Check(u.host.t, err)
-	return strings.TrimSpace(string(text)), status == "0"
 }

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 )
 
 // Case is a set of VMs that share a disk.
@@ -20,6 +20,7 @@ type VM struct {
 	Name    string
 	IOPS    blk.IOPS
 	Latency time.Duration
+	P99     time.Duration // its p99_latency, which Met leaves to the caller
 	// Backup, if set, makes this a job on the background socket that should get this much.
 	Backup blk.Bandwidth
 

@@ -9,7 +9,7 @@ import (
 )
 
 // Config returns flubberd's tables for the case, with the volumes as slices of
-// image. It sets iops and latency and nothing else. If disk is not empty, it
+// image. It sets the targets and nothing else. If disk is not empty, it
 // holds the keys of the disk's table.
 func (c Case) Config(image, disk string) string {
 	var config strings.Builder
@@ -20,6 +20,9 @@ func (c Case) Config(image, disk string) string {
 		}
 		if vm.Latency > 0 {
 			fmt.Fprintf(&config, "latency = %q\n", vm.Latency)
+		}
+		if vm.P99 > 0 {
+			fmt.Fprintf(&config, "p99_latency = %q\n", vm.P99)
 		}
 		fmt.Fprintf(&config, "[volume.%s]\npath = %q\noffset = %d\nsize = %d\n", vm.Name, image, vm.Offset, vm.Size)
 		if disk != "" {

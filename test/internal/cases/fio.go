@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 	"flubber/test/internal/rig"
 )
 
@@ -27,7 +27,7 @@ func FioScript(vms []VM, timing Timing, place func(VM) string) string {
 	fmt.Fprintf(&script, "fio --output=fio.out --time_based --runtime=%dms --log_unix_epoch=1 --log_entries=65536 --norandommap",
 		(timing.WarmUp + timing.Window + time.Second/2).Milliseconds())
 	for _, vm := range vms {
-		fmt.Fprintf(&script, " --name=%[1]s --write_lat_log=%[1]s --per_job_logs=0 %s %s", vm.Name, fioOptions(vm), place(vm))
+		fmt.Fprintf(&script, " --name=%[1]s --write_lat_log=%[1]s --per_job_logs=0 %s %s", vm.Name, FioOptions(vm), place(vm))
 	}
 	script.WriteString(" >&2\nstart=$(for log in *_lat.log; do head -n 1 $log; done | cut -d, -f1 | sort -n | head -n 1)\n")
 	for _, vm := range vms {
@@ -38,7 +38,8 @@ func FioScript(vms []VM, timing Timing, place func(VM) string) string {
 	return script.String() + "rm *lat.log\n"
 }
 
-func fioOptions(vm VM) string {
+// FioOptions describes a VM's workload to fio.
+func FioOptions(vm VM) string {
 	load := vm.Load
 	pattern := "read"
 	switch {

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"flubber/blk"
-	"flubber/internal/frontend"
+	"flubber/internal/serve/vhost/frontend"
 )
 
 // A VM meets its SLO with 95% of its IOPS and a mean latency within 105% of its target.

@@ -1,8 +1,10 @@
 package guest
 
 import (
+	"bufio"
 	"encoding/base64"
 	"fmt"
+	"net"
 	"strconv"
 	"strings"
 	"time"
@@ -32,77 +34,86 @@ while read -r script <&3; do
 done`
 }
 
+// Shell runs commands through a guest's agent. Its methods are for one goroutine at a time.
+type Shell struct {
+	t     rig.T
+	conn  net.Conn
+	lines *bufio.Reader
+}
+
+// NewShell returns the shell at the other end of the agent's terminal.
+func NewShell(t rig.T, conn net.Conn) *Shell { return &Shell{t, conn, bufio.NewReader(conn)} }
+
 // AwaitBoot waits for the agent to start. Call it after each reset of the machine.
-func (g *Guest) AwaitBoot() {
-	g.t.Helper()
-	g.readUntil(readyMark, "boot")
+func (s *Shell) AwaitBoot() {
+	s.t.Helper()
+	s.readUntil(readyMark, "boot")
 }
 
 // Run runs a shell script that must succeed, and returns its output, trimmed.
 // The script stops at the first command that fails.
-func (g *Guest) Run(script string) string {
-	g.t.Helper()
-	return g.Begin(script)()
+func (s *Shell) Run(script string) string {
+	s.t.Helper()
+	return s.Begin(script)()
 }
 
 // Begin starts what Run does and returns a function that finishes it.
-func (g *Guest) Begin(script string) (finish func() string) {
-	g.t.Helper()
-	g.send(script)
+func (s *Shell) Begin(script string) (finish func() string) {
+	s.t.Helper()
+	s.send(script)
 	return func() string {
-		g.t.Helper()
-		output, status := g.answer(script)
+		s.t.Helper()
+		output, status := s.answer(script)
 		if status != 0 {
-			g.t.Fatalf("exit status %d in the guest from:\n%s\noutput:\n%s", status, script, output)
+			s.t.Fatalf("exit status %d in the guest from:\n%s\noutput:\n%s", status, script, output)
 		}
 		return output
 	}
 }
 
 // Try runs a shell script that may fail, and returns its output and exit status.
-func (g *Guest) Try(script string) (string, int) {
-	g.t.Helper()
-	g.send(script)
-	return g.answer(script)
+func (s *Shell) Try(script string) (string, int) {
+	s.t.Helper()
+	s.send(script)
+	return s.answer(script)
 }
 
 // Reboot has the guest restart itself, and waits until it is up again.
-func (g *Guest) Reboot() {
-	g.t.Helper()
-	g.send("reboot -f")
-	g.AwaitBoot()
+func (s *Shell) Reboot() {
+	s.t.Helper()
+	s.send("reboot -f")
+	s.AwaitBoot()
 }
 
-// PowerOff has the guest shut down, and waits for QEMU to exit.
-func (g *Guest) PowerOff() {
-	g.t.Helper()
-	g.send("poweroff -f")
-	g.qemu.Succeed()
+// BeginPowerOff has the guest shut down, and does not wait.
+func (s *Shell) BeginPowerOff() {
+	s.t.Helper()
+	s.send("poweroff -f")
 }
 
-func (g *Guest) send(script string) {
-	g.t.Helper()
-	_, err := fmt.Fprintln(g.agent, base64.StdEncoding.EncodeToString([]byte(script)))
-	rig.Check(g.t, err)
+func (s *Shell) send(script string) {
+	s.t.Helper()
+	_, err := fmt.Fprintln(s.conn, base64.StdEncoding.EncodeToString([]byte(script)))
+	rig.Check(s.t, err)
 }
 
-func (g *Guest) answer(script string) (string, int) {
-	g.t.Helper()
-	output, rest := g.readUntil(statusMark, "run:\n"+script)
+func (s *Shell) answer(script string) (string, int) {
+	s.t.Helper()
+	output, rest := s.readUntil(statusMark, "run:\n"+script)
 	status, err := strconv.Atoi(rest)
-	rig.Check(g.t, err)
+	rig.Check(s.t, err)
 	return output, status
 }
 
 // readUntil returns what the agent prints before a line that begins with mark, and the rest of that line.
-func (g *Guest) readUntil(mark, task string) (output, rest string) {
-	g.t.Helper()
-	rig.Check(g.t, g.agent.SetReadDeadline(time.Now().Add(rig.Patience)))
+func (s *Shell) readUntil(mark, task string) (output, rest string) {
+	s.t.Helper()
+	rig.Check(s.t, s.conn.SetReadDeadline(time.Now().Add(rig.Timeout)))
 	var before strings.Builder
 	for {
-		line, err := g.agentLines.ReadString('\n')
+		line, err := s.lines.ReadString('\n')
 		if err != nil {
-			g.t.Fatalf("%v, while the guest was to %s", err, task)
+			s.t.Fatalf("%v, while the guest was to %s", err, task)
 		}
 		if rest, found := strings.CutPrefix(line, mark); found {
 			return strings.TrimSpace(before.String()), strings.TrimSpace(rest)

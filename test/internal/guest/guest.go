@@ -1,7 +1,6 @@
 package guest
 
 import (
-	"bufio"
 	"cmp"
 	"encoding/json"
 	"fmt"
@@ -34,11 +33,10 @@ type Options struct {
 
 // Guest is a running QEMU. Its methods are for one goroutine at a time.
 type Guest struct {
+	*Shell
 	t              rig.T
 	qemu           *rig.Process
 	console        string // path of the log
-	agent          net.Conn
-	agentLines     *bufio.Reader
 	monitor        net.Conn
 	monitorReplies *json.Decoder
 }
@@ -86,11 +84,17 @@ func VhostDisk(id, socket string, properties ...string) []string {
 // for the boot. If t fails, the console and QEMU's messages are shown.
 func Launch(t rig.T, args ...string) *Guest {
 	t.Helper()
+	return LaunchWith(t, QEMU, args...)
+}
+
+// LaunchWith is Launch with another build of QEMU.
+func LaunchWith(t rig.T, qemu string, args ...string) *Guest {
+	t.Helper()
 	dir := rig.Dir(t)
 	g := &Guest{t: t, console: filepath.Join(dir, "console")}
 	agent, monitor := filepath.Join(dir, "agent"), filepath.Join(dir, "monitor")
 	// QEMU waits for each connection in turn, so nothing that the guest says is missed.
-	g.qemu = rig.Start(t, QEMU, append([]string{
+	g.qemu = rig.Start(t, qemu, append([]string{
 		"-nodefaults", "-display", "none", "-nic", "none",
 		"-chardev", "socket,id=rig-agent,server=on,path=" + agent,
 		"-chardev", "socket,id=rig-monitor,server=on,path=" + monitor,
@@ -102,11 +106,29 @@ func Launch(t rig.T, args ...string) *Guest {
 		}
 	})
 
-	g.agent, g.monitor = g.dial(agent), g.dial(monitor)
-	g.agentLines, g.monitorReplies = bufio.NewReader(g.agent), json.NewDecoder(g.monitor)
+	g.Shell, g.monitor = NewShell(t, g.dial(agent)), g.dial(monitor)
+	g.monitorReplies = json.NewDecoder(g.monitor)
 	g.QMP("qmp_capabilities", nil, nil)
 	return g
 }
+
+// PowerOff has the guest shut down, and waits for QEMU to exit.
+func (g *Guest) PowerOff() {
+	g.t.Helper()
+	g.BeginPowerOff()
+	g.qemu.Succeed()
+}
+
+// Quit ends QEMU, whatever its guest is doing.
+func (g *Guest) Quit() {
+	g.t.Helper()
+	if !g.qemu.Exited() {
+		g.qemu.Stop()
+	}
+}
+
+// Exited reports whether QEMU has ended.
+func (g *Guest) Exited() bool { return g.qemu.Exited() }
 
 func (g *Guest) dial(socket string) net.Conn {
 	g.t.Helper()

@@ -20,7 +20,7 @@ func (g *Guest) QMP(command string, args Arguments, reply any) {
 // TryQMP gives QEMU a command and returns its refusal.
 func (g *Guest) TryQMP(command string, args Arguments, reply any) error {
 	g.t.Helper()
-	rig.Check(g.t, g.monitor.SetDeadline(time.Now().Add(rig.Patience)))
+	rig.Check(g.t, g.monitor.SetDeadline(time.Now().Add(rig.Timeout)))
 	rig.Check(g.t, json.NewEncoder(g.monitor).Encode(struct {
 		Execute   string    `json:"execute"`
 		Arguments Arguments `json:"arguments,omitempty"`

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"syscall"
 
-	"flubber/internal/control"
+	"flubber/internal/daemon/control"
 )
 
 // Daemon is a flubberd with a directory of its own. It can be started many times.
@@ -22,6 +22,7 @@ type Daemon struct {
 	StateDir   string
 	ConfigPath string
 	Env        []string // added to the daemon's environment
+	BinDir     string   // if set, holds the flubberd and flubberctl to run in place of the checkout's
 
 	t    T
 	runs []*Process
@@ -52,6 +53,15 @@ func StartDaemon(t T, config string) *Daemon {
 // Path returns the path of a file in the daemon's directory.
 func (d *Daemon) Path(name string) string { return filepath.Join(d.Dir, name) }
 
+// Binary returns the path of flubberd or flubberctl.
+func (d *Daemon) Binary(name string) string {
+	d.t.Helper()
+	if d.BinDir != "" {
+		return filepath.Join(d.BinDir, name)
+	}
+	return Binary(d.t, name)
+}
+
 // Configure writes the config file: run_dir and state_dir, then config.
 func (d *Daemon) Configure(config string) {
 	d.t.Helper()
@@ -61,7 +71,7 @@ func (d *Daemon) Configure(config string) {
 // Start starts the daemon and waits until it serves.
 func (d *Daemon) Start() {
 	d.t.Helper()
-	cmd := exec.Command(Binary(d.t, "flubberd"), "--config", d.ConfigPath)
+	cmd := exec.Command(d.Binary("flubberd"), "--config", d.ConfigPath)
 	cmd.Dir, cmd.Env = d.Dir, append(os.Environ(), d.Env...)
 	p := StartCommand(d.t, cmd)
 	d.runs = append(d.runs, p)
@@ -73,7 +83,7 @@ func (d *Daemon) Start() {
 
 // answers reports whether the control API gives a response, of whatever status.
 func (d *Daemon) answers() bool {
-	client := http.Client{Timeout: Patience, Transport: &http.Transport{
+	client := http.Client{Timeout: Timeout, Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", d.Control())
@@ -128,13 +138,13 @@ func (d *Daemon) Log() string {
 // Ctl runs a flubberctl command that must succeed, and returns its standard output.
 func (d *Daemon) Ctl(args ...string) string {
 	d.t.Helper()
-	return Run(d.t, Binary(d.t, "flubberctl"), append([]string{"--run-dir", d.RunDir}, args...)...)
+	return Run(d.t, d.Binary("flubberctl"), append([]string{"--run-dir", d.RunDir}, args...)...)
 }
 
 // TryCtl runs a flubberctl command that may fail.
 func (d *Daemon) TryCtl(args ...string) Result {
 	d.t.Helper()
-	return Exec(d.t, Binary(d.t, "flubberctl"), append([]string{"--run-dir", d.RunDir}, args...)...)
+	return Exec(d.t, d.Binary("flubberctl"), append([]string{"--run-dir", d.RunDir}, args...)...)
 }
 
 // Status returns what `flubberctl status` shows.

@@ -4,6 +4,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 
 	"golang.org/x/sys/unix"
 )
@@ -50,14 +51,22 @@ func FreeAddress(t T) string {
 	return l.Addr().String()
 }
 
-// AwaitSocket waits until a socket exists at path. It does not connect, since
-// some servers take only one client.
+// AwaitSocket waits until a server listens at path.
 func AwaitSocket(t T, path string) {
 	t.Helper()
-	Eventually(t, "the socket "+path, func() bool {
-		info, err := os.Stat(path)
-		return err == nil && info.Mode().Type() == os.ModeSocket
-	})
+	Eventually(t, "the socket "+path, func() bool { return Listening(t, path) })
+}
+
+// Listening reports whether there is a socket at path that is past the gap between bind and listen.
+// It does not connect, since some servers take only one client.
+func Listening(t T, path string) bool {
+	t.Helper()
+	if info, err := os.Stat(path); err != nil || info.Mode().Type() != os.ModeSocket {
+		return false
+	}
+	// The fields are the flags, the type, the state and the inode.
+	onlyBound := regexp.MustCompile(`(?m) 00000000 0001 01 +\d+ ` + regexp.QuoteMeta(path) + `$`)
+	return !onlyBound.MatchString(ReadFile(t, "/proc/net/unix"))
 }
 
 // WithCache calls use with a path that outlives the test run, outside the

@@ -132,8 +132,8 @@ func (p *Process) Wait() int {
 	p.t.Helper()
 	select {
 	case <-p.exited:
-	case <-time.After(Patience):
-		p.t.Fatalf("%s still runs after %v\n%s", p, Patience, p.Output())
+	case <-time.After(Timeout):
+		p.t.Fatalf("%s still runs after %v\n%s", p, Timeout, p.Output())
 	}
 	return p.cmd.ProcessState.ExitCode()
 }

@@ -14,9 +14,9 @@ import (
 	"time"
 )
 
-// Patience bounds every wait. It is long enough that only a hang reaches it,
+// Timeout bounds every wait. It is long enough that only a hang reaches it,
 // however busy the machine is.
-const Patience = 4 * time.Minute
+const Timeout = 4 * time.Minute
 
 // T is the part of *testing.T that the rig uses. Programs get one from Main.
 type T interface {
@@ -38,10 +38,10 @@ func Check(t T, err error) {
 // Eventually polls until done reports true.
 func Eventually(t T, what string, done func() bool) {
 	t.Helper()
-	deadline := time.Now().Add(Patience)
+	deadline := time.Now().Add(Timeout)
 	for pause := time.Millisecond; !done(); pause = min(2*pause, 50*time.Millisecond) {
 		if time.Now().After(deadline) {
-			t.Fatalf("gave up after %v of waiting for %s", Patience, what)
+			t.Fatalf("gave up after %v of waiting for %s", Timeout, what)
 		}
 		time.Sleep(pause)
 	}

@@ -17,6 +17,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/ncw/directio"
 )
@@ -35,17 +36,22 @@ type churn struct {
 	finished atomic.Int64
 	// overtaken counts requests that lasted for over two rounds of the others, which a FIFO would not allow.
 	overtaken atomic.Int64
+
+	pause        time.Duration
+	began        time.Time
+	lastFinished atomic.Int64 // nanoseconds after began
 }
 
 func main() {
 	depth := flag.Int("depth", 32, "requests in flight")
+	pause := flag.Duration("pause", time.Hour, "print each time of at least this length in which no request ended")
 	flag.Parse()
 	log.SetFlags(0)
 	disk, err := directio.OpenFile(flag.Arg(0), os.O_RDWR, 0)
 	if err != nil {
 		log.Fatal(err)
 	}
-	c := &churn{disk: disk, depth: *depth}
+	c := &churn{disk: disk, depth: *depth, pause: *pause, began: time.Now()}
 
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
@@ -65,15 +71,19 @@ func main() {
 
 // work writes and reads the blocks whose number is worker modulo the depth.
 func (c *churn) work(ctx context.Context, worker int) {
-	buffer := directio.AlignedBlock(blockSize)
+	// Only the device writes to got, so a migration that misses such a write leaves it stale.
+	buffer, got, last := directio.AlignedBlock(blockSize), directio.AlignedBlock(blockSize), make([]byte, blockSize)
 	for ctx.Err() == nil {
 		block := rand.IntN(blocks/c.depth)*c.depth + worker
 		c.versions[block] = rand.Uint64() | 1
 		c.stamp(block, buffer)
 		c.transfer(c.disk.WriteAt, buffer, block)
-		clear(buffer)
-		c.transfer(c.disk.ReadAt, buffer, block)
-		c.verify(block, buffer)
+		if !bytes.Equal(got, last) {
+			log.Fatal("what was read has since changed in memory")
+		}
+		c.transfer(c.disk.ReadAt, got, block)
+		c.verify(block, got)
+		copy(last, got)
 	}
 }
 
@@ -81,6 +91,10 @@ func (c *churn) transfer(op func([]byte, int64) (int, error), buffer []byte, blo
 	before := c.finished.Load()
 	if _, err := op(buffer, int64(block)*blockSize); err != nil {
 		log.Fatalf("block %d: %v", block, err)
+	}
+	now := time.Since(c.began)
+	if last := time.Duration(c.lastFinished.Swap(int64(now))); last > 0 && now-last >= c.pause {
+		fmt.Println("paused", now-last)
 	}
 	if c.finished.Add(1)-before > int64(2*c.depth) {
 		c.overtaken.Add(1)
