@@ -13,6 +13,10 @@ const (
 	leastLaps, mostLaps = 8, 128
 	// pollingEarns is the part of a lap's time that polling must save, for the processor time that it takes.
 	pollingEarns = 0.03
+	// One lap's saving counts for at most mostSaved either way, so that a pause of the guest's does not decide.
+	mostSaved = 0.3
+	// The verdict rests on about so many trials.
+	trialsRecalled = 3
 )
 
 // spinTrial finds whether polling for a guest pays on a thread that sleeps for the device
@@ -47,8 +51,8 @@ func (t *spinTrial) endLap(took time.Duration) {
 	if !t.polls {
 		polled, slept = slept, polled
 	}
-	// The bounds keep a pause of the guest's from deciding.
-	t.saving += (max(-0.3, min(0.3, float64(slept-polled)/float64(max(slept, polled, 1)))) - t.saving) / 3
+	saved := float64(slept-polled) / float64(max(slept, polled, 1))
+	t.saving += (max(-mostSaved, min(mostSaved, saved)) - t.saving) / trialsRecalled
 	t.laps, t.period = 0, min(mostLaps, 2*max(leastLaps, t.period))
 	if polls := t.saving >= pollingEarns; polls != t.polls {
 		t.polls, t.period = polls, leastLaps
