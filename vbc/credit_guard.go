@@ -28,8 +28,8 @@ const (
 	lateAt         = 1.15
 	// sparse is the count of requests that is halfway between the two.
 	sparse = 600.0
-	// chance over the root of that count is how far a mean may be off, and is aimed below by.
-	chance = 1
+	// chance over the root of that count is how far a mean may be off, and is aimed below by, up to usualMargin.
+	chance, usualMargin = 1, 0.2
 	// Among a few dozen requests one outlier, of so many times the target, moves it further.
 	// A busy VM's count is as low only at first, and it never pauses for sparsePause.
 	outlier, widestMargin = 7, 0.3
@@ -160,12 +160,13 @@ func (g *guard) steer(now blk.Time, l *loans) {
 		return
 	}
 	g.smooth(now)
-	wasOverloaded := g.overload.on
+	before := g.overload
 	if drained := g.overload.observe(now, g.strain, l); drained && l.cached {
 		ceiling, t := g.overload.ceiling(now), &g.throttles
 		t[mean].limit, t[tail].limit = max(t[mean].limit, resumeAt*ceiling), max(t[tail].limit, ceiling)
 	}
-	relapsed := g.overload.on && !wasOverloaded && g.throttles[mean].engaged && l.rate > 0
+	// The ceiling is answer enough to writes whose overloads are brief.
+	relapsed := g.overload.on && !before.on && g.throttles[mean].engaged && l.rate > 0 && (!l.writing || !before.brief())
 	g.regulate(now, mean, l)
 	switch {
 	case g.targets[tail] == 0:
@@ -190,7 +191,7 @@ func (g *guard) smooth(now blk.Time) {
 	if gap := now.Sub(g.steered); g.steered > 0 && gap < remembered {
 		g.pause = max(gap, g.pause-time.Duration(float64(g.pause)*float64(gap)/float64(remembered)))
 	}
-	g.margin, g.steered = min(0.2, chance/math.Sqrt(g.count)), now
+	g.margin, g.steered = min(usualMargin, chance/math.Sqrt(g.count)), now
 	if g.pause > sparsePause {
 		g.margin = max(g.margin, min(widestMargin, outlier/g.count))
 	}

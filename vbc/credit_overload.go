@@ -11,7 +11,8 @@ const (
 	// overloadFrom is the mean latency, over its target, that is more than chance.
 	overloadFrom = 2.0
 	// backoff is the part of the rate that overloaded the disk at which writes resume.
-	backoff = 0.87
+	// It is higher after a brief overload, since another would cost little.
+	backoff, briefBackoff = 0.87, 0.95
 	// drainingBelow is the part of that rate under which an overload that goes on shows a cache.
 	drainingBelow = 0.3
 	// drainedBelow is the latency, over its target, from which the cache is taken to be empty.
@@ -64,11 +65,18 @@ func (o *overload) observe(now blk.Time, strain float64, l *loans) (drained bool
 	return true
 }
 
+// brief reports whether the last overload ended without the loans being cut far.
+func (o *overload) brief() bool { return o.draining == 0 }
+
 // ceiling stays a while just under the rate that overloaded the disk, and then lifts ever faster.
 func (o *overload) ceiling(now blk.Time) float64 {
 	age := float64(now.Sub(o.ended)) / probing / float64(min(mostDraining, o.draining+leastDraining))
 	if o.rate == 0 || age > 2 {
 		return math.Inf(1)
 	}
-	return o.rate * backoff * math.Exp(age*age)
+	part := backoff
+	if o.brief() {
+		part = briefBackoff
+	}
+	return o.rate * part * math.Exp(age*age)
 }
