@@ -41,7 +41,7 @@ func (d *Daemon) monitor() {
 		d.checkCheckpoints()
 		now, view := time.Now(), d.glance(d.ctx)
 		seen.expire(now.Add(-repeatAfter))
-		for _, t := range view.troubles(view.status()) {
+		for _, t := range view.troubles() {
 			if _, known := seen[t.subject]; !known {
 				d.log.Warn().Msg(t.text)
 			}

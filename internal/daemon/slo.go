@@ -82,7 +82,7 @@ func (d *Daemon) vmNames() []string {
 func (w view) sloResult(name string) control.SLOResult {
 	status := w.status()
 	own := w.narrow(status, name)
-	result := control.SLOResult{VM: own.VMs[0], Disks: own.Disks, Warnings: texts(w.troubles(own))}
+	result := control.SLOResult{VM: own.VMs[0], Disks: own.Disks, Warnings: w.troublesOf(name).texts()}
 	result.Warnings = append(result.Warnings, suggest.Doubts(result.VM.Target.SLO(), suggest.Loads(status, name))...)
 	return result
 }

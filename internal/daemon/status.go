@@ -38,7 +38,7 @@ type diskView struct {
 // Status returns targets beside actuals. A disk that does not answer is marked so.
 func (d *Daemon) Status(ctx context.Context) (control.Status, error) {
 	w := d.look(ctx)
-	return w.withWarnings(w.status(), w.notes), nil
+	return withWarnings(w.status(), append(w.troubles().texts(), w.notes...)), nil
 }
 
 // VMStatus returns the status of one VM, its disks and its volumes.
@@ -47,7 +47,7 @@ func (d *Daemon) VMStatus(ctx context.Context, vm string) (control.Status, error
 	if !slices.Contains(w.vms, vm) {
 		return control.Status{}, unknown("VM", vm, w.vms)
 	}
-	return w.withWarnings(w.narrow(w.status(), vm), nil), nil
+	return withWarnings(w.narrow(w.status(), vm), w.troublesOf(vm).texts()), nil
 }
 
 // narrow keeps what bears on one VM.
@@ -64,8 +64,9 @@ func (w view) narrow(status control.Status, name string) control.Status {
 	return status
 }
 
-func (w view) withWarnings(status control.Status, notes []string) control.Status {
-	status.Warnings = append(texts(w.troubles(status)), notes...)
+// withWarnings adds those of the status's volumes.
+func withWarnings(status control.Status, warnings []string) control.Status {
+	status.Warnings = warnings
 	for _, v := range status.Volumes {
 		if v.Error != "" {
 			status.Warnings = append(status.Warnings, fmt.Sprintf("volume %s is not being served: %s", v.Name, v.Error))

@@ -53,6 +53,7 @@ func Load(file string) (*Config, error) {
 	} else if err != nil {
 		return nil, err
 	}
+	defer doc.release()
 	return read(doc)
 }
 

@@ -97,6 +97,12 @@ func (d *Document) Err() error {
 // Warnings returns what is legal but probably not meant.
 func (d *Document) Warnings() []string { return inOrder(d.warnings) }
 
+// release keeps only where the keys are. The parsed values take some kilobytes for each volume.
+func (d *Document) release() {
+	d.meta = toml.MetaData{}
+	d.root.release()
+}
+
 func inOrder(remarks []remark) []string {
 	slices.SortStableFunc(remarks, func(a, b remark) int { return cmp.Compare(a.line, b.line) })
 	lines := make([]string, len(remarks))

@@ -52,6 +52,13 @@ func (t *Table) markKnown(key string) {
 	t.known[key] = true
 }
 
+func (t *Table) release() {
+	t.values, t.asked, t.known = nil, nil, nil
+	for _, child := range t.children {
+		child.release()
+	}
+}
+
 // Get parses a key's value, quoted or not, into field. It reports whether the
 // key was given and good; if not, field is left alone.
 func Get[T any](t *Table, key string, field *T, parse func(string) (T, error)) bool {

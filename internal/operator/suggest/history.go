@@ -34,8 +34,8 @@ func (w work) plus(v work, times float64) work {
 	}
 }
 
-// classes holds a VM's intervals by their request rate.
-type classes [rateClasses]work
+// classes holds a VM's intervals by their request rate, up to the highest that it has had.
+type classes []work
 
 func (c *classes) add(w work) {
 	if w.requests <= 0 {
@@ -46,10 +46,13 @@ func (c *classes) add(w work) {
 		w.large = w.requests
 	}
 	class := min(max(0, int(2*math.Log2(w.requests/w.seconds))), rateClasses-1)
-	c[class] = c[class].plus(w, 1)
+	for len(*c) <= class {
+		*c = append(*c, work{})
+	}
+	(*c)[class] = (*c)[class].plus(w, 1)
 }
 
-func (c *classes) sum() (all work) {
+func (c classes) sum() (all work) {
 	for _, w := range c {
 		all = all.plus(w, 1)
 	}
@@ -58,12 +61,12 @@ func (c *classes) sum() (all work) {
 
 // demand describes the busiest intervals that hold half of the requests, so
 // that neither idle hours nor one short burst decide it.
-func (c *classes) demand() control.Demand {
+func (c classes) demand() control.Demand {
 	all, busy := c.sum(), work{}
 	if all.requests == 0 {
 		return control.Demand{}
 	}
-	for _, w := range slices.Backward(c[:]) {
+	for _, w := range slices.Backward(c) {
 		if busy = busy.plus(w, 1); busy.requests >= all.requests/2 {
 			break
 		}
@@ -75,7 +78,7 @@ func (c *classes) demand() control.Demand {
 	}
 }
 
-// History sums up, in a fixed size, what a VM has sent to one disk.
+// History sums up, in a bounded size, what a VM has sent to one disk.
 type History struct {
 	classes classes
 	since   blk.Time // the start of the open interval
@@ -94,16 +97,19 @@ func (h *History) Observe(now blk.Time, t *tapdisk.Totals) control.Demand {
 	for _, n := range t.Requests {
 		total.requests += float64(n)
 	}
-	interval, all := total.plus(h.before, -1), h.classes
+	interval := total.plus(h.before, -1)
 	interval.seconds = now.Sub(h.since).Seconds()
-	all.add(interval)
-	if now.Sub(h.since) >= leastInterval {
-		h.classes, h.since, h.before = all, now, total
+	if now.Sub(h.since) < leastInterval {
+		soFar := slices.Clone(h.classes)
+		soFar.add(interval)
+		return soFar.demand()
 	}
-	if all.sum().seconds > memory.Seconds() {
+	h.classes.add(interval)
+	h.since, h.before = now, total
+	if h.classes.sum().seconds > memory.Seconds() {
 		for i, w := range h.classes {
 			h.classes[i] = w.plus(w, -0.5)
 		}
 	}
-	return all.demand()
+	return h.classes.demand()
 }
