@@ -142,10 +142,18 @@ func (g *guard) record(latency time.Duration) {
 	seen.errors[mean] += x - 1 + g.margin
 	if g.targets[tail] > 0 {
 		x = float64(latency) / g.target(tail)
-		from := lateFromSparse + (lateFrom-lateFromSparse)*g.count/(g.count+sparse)
 		seen.worst = max(seen.worst, x)
-		seen.errors[tail] += max(0, min(1, (x-from)/(lateAt-from)))/tailAllowance - 1
+		seen.errors[tail] += g.lateness(x)*(1/tailAllowance) - 1
 	}
+}
+
+// lateness returns how much of a late request a latency counts for, given it over the tail's target.
+func (g *guard) lateness(x float64) float64 {
+	if x <= lateFromSparse {
+		return 0
+	}
+	from := lateFromSparse + (lateFrom-lateFromSparse)*g.count/(g.count+sparse)
+	return max(0, min(1, (x-from)/(lateAt-from)))
 }
 
 // steer moves the limits by what was observed since the last call. A VM that sent nothing keeps them.
