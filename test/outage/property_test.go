@@ -166,6 +166,9 @@ func (w *world) expose() {
 func (w *world) recovered() {
 	for _, g := range w.guests {
 		rig.Eventually(w.t, "the volume", func() bool {
+			if w.server.Exited() {
+				w.t.Fatalf("the server has died by itself: %s", w.server.Output())
+			}
 			c, err := dial(w.t, w.daemon.NBD(g.volume))
 			if err == nil {
 				c.do(read(0, block))
@@ -300,7 +303,8 @@ func TestFlushedDataSurvivesKillsAndStalls(t *testing.T) {
 			if seed%2 == 0 {
 				w.server = qemuNBD(t, d, "unix", "--persistent", "--shared=8", "--discard=unmap")
 			} else {
-				w.server = nbdkit(t, d, "unix", volatile...)
+				// With more threads, nbdkit 1.32 can abort when a client dies with several answers due.
+				w.server = nbdkit(t, d, "unix", append([]string{"--threads=1"}, volatile...)...)
 			}
 			d.Configure(fmt.Sprintf("[volume.a]\npath = %q\nsize = %d\n[volume.b]\npath = %[1]q\noffset = %[2]d", w.server.uri(), size/2))
 			d.Start()
