@@ -246,7 +246,7 @@ func (d *Daemon) serve(v *volume, spec config.Volume, p ports) error {
 	go export.Serve(tracker.NBD(listeners[0]))
 	v.vhost = vhost.Serve(listeners[1], vhost.Config{
 		Port: p.guest, Size: info.Size, ReadOnly: info.ReadOnly, Serial: spec.GuestSerial(), PhysicalBlock: info.Block, Log: log,
-		SectorSize: spec.Sector(), Health: v.health, Ownership: ownership,
+		Socket: spec.VhostSocket(d.runDir), SectorSize: spec.Sector(), Health: v.health, Ownership: ownership,
 		Attach: func(socket net.Conn) (func(), error) {
 			return v.attach(export, v.users.frontEnd(socket, tracker.FrontEnd(socket))), nil
 		},

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"flubber/internal/daemon/control"
 	"flubber/test/internal/guest"
@@ -21,6 +22,9 @@ const slowCopy, fastCopy = 64 << 10, 4 << 30
 // memory is 192 MiB and two pages. Without KVM, QEMU 7.2 misses some of a guest's
 // own writes while it copies memory whose size is a multiple of 64 pages.
 const memory = "196616K"
+
+// stuckAfter is when a guest that should be busy is asked why it is not.
+const stuckAfter = time.Minute
 
 // hosts are two daemons that list one volume, and a guest that runs on one of them.
 type hosts struct {
@@ -93,6 +97,7 @@ func (h *hosts) hurry(status string) migration {
 type migration struct {
 	Status   string
 	Downtime int // milliseconds
+	RAM      struct{ Total, Remaining int }
 }
 
 func (h *hosts) awaitMigration(status string) (m migration) {
@@ -147,10 +152,24 @@ func (h *hosts) migrate() {
 	h.arrive().Quit()
 }
 
+// awaitRequests waits until the guest's disk works. A guest that has found a wrong byte is asked for it.
+func (h *hosts) awaitRequests() {
+	h.t.Helper()
+	requests := func() int64 { return h.source.VM("guest").Total.Requests.Sum() }
+	before, began := requests(), time.Now()
+	rig.Eventually(h.t, "the guest's requests to complete", func() bool {
+		if time.Since(began) > stuckAfter {
+			h.t.Fatalf("the guest has stopped sending:\n%s\n%s", h.source.Ctl("status"),
+				h.guest.Run("cat "+churnFiles("/dev/vda")+".log /sys/block/vda/inflight; dmesg | tail"))
+		}
+		return requests() >= before+100
+	})
+}
+
 // expectRunning waits until the guest's disk works, on a host that says that it owns it.
 func (h *hosts) expectRunning() {
 	h.t.Helper()
-	awaitProgress(h.t, h.source, 100)
+	h.awaitRequests()
 	if here, there := volumeOf(h.source).Owner, volumeOf(h.destination).Owner; here != control.OwnerHere || there == control.OwnerHere {
 		h.t.Fatalf("the owner is %q on the guest's host, and %q on the other", here, there)
 	}

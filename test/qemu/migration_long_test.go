@@ -15,6 +15,7 @@ import (
 	"flubber/internal/daemon/control"
 	"flubber/internal/serve/vhost/frontend"
 	"flubber/internal/serve/vhost/wire"
+	"flubber/test/internal/guest"
 	"flubber/test/internal/rig"
 )
 
@@ -49,20 +50,44 @@ var longJourneys = []journey{
 	}},
 	{"source restarted while copying", func(h *hosts) {
 		h.begin(h.prepare())
-		h.restart(h.source, h.guest)
+		h.restartWhileCopying()
 		h.hurry("completed")
 		h.arrive().Quit()
 	}},
 	{"source restarted while copying, canceled", func(h *hosts) {
 		h.begin(h.prepare())
-		h.restart(h.source, h.guest)
+		h.restartWhileCopying()
 		h.cancel()
 	}},
 	{"source dead from the copying on", func(h *hosts) {
 		h.begin(h.prepare())
-		h.kill(h.source, h.guest)
+		h.source.Kill()
 		h.hurry("completed")
 		h.expectNoLateWrite(h.arrive())
+	}},
+	{"source restarted late in the copy", func(h *hosts) {
+		h.copyMost()
+		h.restartWhileCopying()
+		h.hurry("completed")
+		h.arrive().Quit()
+	}},
+	{"source killed late in the copy", func(h *hosts) {
+		h.copyMost()
+		h.source.Kill()
+		h.hurry("completed")
+		h.expectNoLateWrite(h.arrive())
+	}},
+	{"source stopped late in the copy", func(h *hosts) {
+		h.copyMost()
+		h.source.Stop()
+		h.hurry("completed")
+		h.expectNoLateWrite(h.arrive())
+	}},
+	{"source killed late in the copy, canceled", func(h *hosts) {
+		h.copyMost()
+		h.source.Kill()
+		h.cancel()
+		h.source.Start()
 	}},
 	{"source killed while stopped", func(h *hosts) {
 		h.reachSwitch()
@@ -121,7 +146,7 @@ var longJourneys = []journey{
 	}},
 	{"both dead at the switch", func(h *hosts) {
 		h.begin(h.prepare())
-		h.kill(h.source, h.guest)
+		h.source.Kill()
 		h.kill(h.destination, h.arriving)
 		h.hurry("completed")
 		h.arrive().Quit()
@@ -129,6 +154,27 @@ var longJourneys = []journey{
 		h.revive(h.source, h.guest)
 		h.leaveStaleQEMU("has not reconnected")
 	}},
+}
+
+// copyMost takes a migration to where the daemon has written to pages that were
+// already copied. Only marks that QEMU has yet to read tell of them.
+func (h *hosts) copyMost() {
+	h.t.Helper()
+	h.begin(h.prepare())
+	h.guest.QMP("migrate-set-parameters", guest.Arguments{"max-bandwidth": 16 * mib}, nil)
+	rig.Eventually(h.t, "most memory to be copied", func() bool {
+		ram := h.awaitMigration("active").RAM
+		return ram.Remaining < ram.Total/8
+	})
+	h.guest.QMP("migrate-set-parameters", guest.Arguments{"max-bandwidth": slowCopy}, nil)
+	awaitProgress(h.t, h.source, 200)
+}
+
+// restartWhileCopying is restart for a source whose socket is kept open for a while by its stand-in.
+func (h *hosts) restartWhileCopying() {
+	h.t.Helper()
+	h.source.Restart()
+	rig.Eventually(h.t, "the guest's rings to start", func() bool { return h.source.VM("guest").Total.Requests.Sum() > 0 })
 }
 
 // leaveStaleQEMU is for QEMU 7.2, which never recovers from losing its daemon while

@@ -57,7 +57,7 @@ func (h *hosts) reachSwitch() {
 // old QEMU reconnect. The guest is paused meanwhile, so that no lock is in the way.
 func (h *hosts) expectNoLateWrite(left *guest.Guest) {
 	h.t.Helper()
-	awaitProgress(h.t, h.source, 100)
+	h.awaitRequests()
 	h.guest.QMP("stop", nil, nil)
 	old := h.destination
 	h.revive(old, left)

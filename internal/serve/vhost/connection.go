@@ -35,7 +35,8 @@ type connection struct {
 	grace      *time.Timer
 	inflight   inflightArea
 	log        *dirtyLog // the last one sent, in use or not
-	greeted    bool      // it has begun to negotiate
+	cover      cover
+	greeted    bool // it has begun to negotiate
 	readConfig bool
 	stale      bool     // it goes on from an earlier connection
 	newcomer   bool     // it has just been launched, and has not yet had custody
@@ -68,6 +69,7 @@ func (c *connection) run(first *wire.Message) error {
 	c.announcer.setChannel(nil)
 	c.stop(drainAlways, c.queues...)
 	c.leaveCustody()
+	c.leaveCover(err)
 	c.setDistrust(nil)
 	c.forgetStaleness()
 	for _, q := range c.queues {
@@ -121,6 +123,9 @@ func (c *connection) handle(m *wire.Message) error {
 		if sendErr := reply.Send(c.socket); err == nil {
 			err = c.explain(sendErr)
 		}
+	}
+	if err == nil {
+		c.reviewCover()
 	}
 	return err
 }

@@ -14,27 +14,31 @@ import (
 // again. A page is marked after it is written, and before the guest is told.
 type dirtyLog struct {
 	mapping
+	file  *file
+	place wire.Log
 	words []atomic.Uint32 // the mapping's pages; the front end clears bits meanwhile
 	lead  uint64          // the bits of words that come before the log
 }
 
 const wordBits = 32
 
+// mapLog takes over fd, unless it fails.
 func mapLog(fd int, place wire.Log) (*dirtyLog, error) {
 	m, err := mapFile(fd, place.Offset, place.Size)
 	if err != nil {
 		return nil, err
 	}
 	return &dirtyLog{
-		mapping: m,
-		words:   unsafe.Slice((*atomic.Uint32)(unsafe.Pointer(&m.pages[0])), len(m.pages)*8/wordBits),
-		lead:    8 * uint64(addressOf(m.data)-addressOf(m.pages)),
+		mapping: m, file: &file{fd: fd}, place: place,
+		words: unsafe.Slice((*atomic.Uint32)(unsafe.Pointer(&m.pages[0])), len(m.pages)*8/wordBits),
+		lead:  8 * uint64(addressOf(m.data)-addressOf(m.pages)),
 	}, nil
 }
 
 func (l *dirtyLog) close() {
 	if l != nil {
 		l.unmap()
+		l.file.close()
 	}
 }
 
@@ -101,9 +105,9 @@ func (c *connection) setLogBase(m *wire.Message) (*wire.Message, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer unix.Close(fd)
 	log, err := mapLog(fd, place)
 	if err != nil {
+		_ = unix.Close(fd)
 		return nil, err
 	}
 	old := c.log

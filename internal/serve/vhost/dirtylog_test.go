@@ -140,7 +140,7 @@ func TestMarksAreTheSpecificationsBitsAndNoOthers(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		defer log.close()
+		defer log.unmap()
 
 		want, fits := make([]byte, len(d.page)), address+length <= 8*size*wire.LogPage
 		for page := address / wire.LogPage; fits && page*wire.LogPage < address+length; page++ {

@@ -105,7 +105,7 @@ func newHostOn(t testing.TB, loop *tapdisk.Loop, config Config) *host {
 	if config.Size == 0 {
 		config.Size = volumeSize
 	}
-	config.Log = zerolog.New(&h.log)
+	config.Log, config.Socket = zerolog.New(&h.log), h.path
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: h.path})
 	must(t, err)
 	h.server = Serve(listener, config)

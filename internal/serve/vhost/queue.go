@@ -3,6 +3,7 @@ package vhost
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"flubber/internal/serve/vhost/wire"
 )
@@ -175,6 +176,9 @@ func (c *connection) start(q *queue) error {
 		return nil
 	} else if err != nil {
 		return fmt.Errorf("start queue %d: %w", q.index, err)
+	}
+	if c.logging() && !slices.ContainsFunc(c.queues, func(q *queue) bool { return q.ran }) {
+		c.markEverything()
 	}
 	q.ring, q.ran, q.halted = r, true, false
 	c.setDistrust(nil)

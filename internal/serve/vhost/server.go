@@ -26,6 +26,7 @@ import (
 // Config describes the volume that a Server serves.
 type Config struct {
 	Port          blk.Port
+	Socket        string // the listener's path
 	Size          blk.Bytes
 	ReadOnly      bool
 	Serial        string    // at most maxSerial bytes

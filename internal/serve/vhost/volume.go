@@ -12,6 +12,7 @@ import (
 // volume is the disk that a guest sees. Any goroutine may use it, but for nextDrain.
 type volume struct {
 	port          blk.Port
+	socket        string
 	readOnly      bool
 	serial        [maxSerial]byte
 	sectorSize    blk.Bytes
@@ -24,7 +25,7 @@ type volume struct {
 }
 
 func newVolume(c Config) *volume {
-	v := &volume{port: c.Port, readOnly: c.ReadOnly, ownership: c.Ownership, health: c.Health, sectorSize: max(c.SectorSize, blk.Sector)}
+	v := &volume{port: c.Port, socket: c.Socket, readOnly: c.ReadOnly, ownership: c.Ownership, health: c.Health, sectorSize: max(c.SectorSize, blk.Sector)}
 	v.physicalBlock = max(c.PhysicalBlock, v.sectorSize)
 	copy(v.serial[:], c.Serial)
 	v.setSize(c.Size)
