@@ -43,6 +43,8 @@ const (
 	firstCut, loosestStart = 0.7, 2
 	// relapseCut is what an overload takes off the tail's limit if restraint was already on.
 	relapseCut = 0.85
+	// bearsOverloads is the count of requests whose allowance covers the dozen or so that a brief overload makes late.
+	bearsOverloads = 2000
 	// spanPart is the part of the target that the loans at the device may take.
 	spanPart = 0.6
 	// remembered is how long a limit outlasts its last use, to meet the next storm or waking.
@@ -173,8 +175,8 @@ func (g *guard) steer(now blk.Time, l *loans) {
 		ceiling, t := g.overload.ceiling(now), &g.throttles
 		t[mean].limit, t[tail].limit = max(t[mean].limit, resumeAt*ceiling), max(t[tail].limit, ceiling)
 	}
-	// The ceiling is answer enough to writes whose overloads are brief.
-	relapsed := g.overload.on && !before.on && g.throttles[mean].engaged && l.rate > 0 && (!l.writing || !before.brief())
+	bearable := l.writing && before.brief() && g.count >= bearsOverloads // the ceiling is answer enough
+	relapsed := g.overload.on && !before.on && g.throttles[mean].engaged && l.rate > 0 && !bearable
 	g.regulate(now, mean, l)
 	switch {
 	case g.targets[tail] == 0:
