@@ -59,7 +59,7 @@ func storageCases(t testing.TB) []contest {
 
 // shortfalls are the cases in which the targets hold, but less work is kept than
 // the baseline calls for. docs/benchmarks.md says why.
-var shortfalls = map[string]float64{"array, scan, p99": 0.6, "flash, storms": 0.8}
+var shortfalls = map[string]float64{"array, scan, p99": 0.6}
 
 func TestTargetsHoldOnEveryKindOfStorage(t *testing.T) {
 	for _, c := range storageCases(t) {
